@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.cluster_fixture import cli, client  # noqa: F401
+
 
 @pytest.fixture(scope="session")
 def data_dir():

@@ -1,0 +1,122 @@
+"""The list of commands, and how any of them ends."""
+
+import importlib
+import os
+import signal
+import sqlite3
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+
+from dask_opt import InputError, MissingExtraError, __version__
+from dask_opt.workflows._errors import ClusterError
+from dask_opt.workflows._options import debugging
+from dask_opt.workflows._output import say
+
+#: Command NAME is the function NAME in the module _NAME, which returns the exit status.
+COMMANDS: list[str] = [
+    # One name a line, in the order of --help.
+]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status.
+
+    0 means that every job reached an answer, 1 that one did not, 2 bad input, 130 Ctrl-C.
+    """
+    arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    try:
+        with _terminate_as_interrupt():
+            status = _dispatch(arguments)
+    except KeyboardInterrupt:
+        status = 130
+    except Exception as error:
+        if debugging():
+            raise
+        return _explain(error)
+    if status == 130:
+        say("Interrupted. Finished work is saved: run the same command again to resume.")
+    return status
+
+
+def build_app(names: Sequence[str] = COMMANDS) -> typer.Typer:
+    """The application with these commands."""
+    app = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    )
+    app.callback(result_callback=_exit)(_root)
+    for name in names:
+        module = importlib.import_module(f"dask_opt.workflows.cli._{name}")
+        app.command(name)(getattr(module, name))
+    return app
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dask-opt {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Bayesian optimisation and large numerical solvers, in parallel on Dask.
+
+    Run a command again with the same --out to resume it. The exit status is 0 when every job
+    reached an answer, 1 when one did not, and 2 for bad input.
+    """
+
+
+def _exit(status: int | None, **_: object) -> None:
+    raise typer.Exit(status or 0)
+
+
+def _dispatch(arguments: list[str]) -> int:
+    app = build_app(arguments[:1] if arguments[0] in COMMANDS else COMMANDS)
+    try:
+        typer.main.get_command(app).main(arguments, prog_name="dask-opt")
+    except SystemExit as end:
+        if isinstance(end.code, str):
+            raise RuntimeError(end.code) from end
+        return end.code or 0
+    return 0
+
+
+def _explain(error: Exception) -> int:
+    if isinstance(error, InputError | MissingExtraError | ClusterError):
+        say(f"error: {error}")
+        return 1 if isinstance(error, ClusterError) else 2
+    if isinstance(error, OSError) and error.filename is not None:
+        say(f"error: {os.fsdecode(error.filename)}: {error.strerror}")
+        mistakes = FileNotFoundError | IsADirectoryError | NotADirectoryError | PermissionError
+        return 2 if isinstance(error, mistakes) else 1
+    if isinstance(error, MemoryError):
+        say(f"error: out of memory. {error}".rstrip())
+    elif isinstance(error, sqlite3.Error):
+        say(f"error: cannot use the run's database: {error}")
+    else:
+        say(f"error: {type(error).__name__}: {error}\nSet DASK_OPT_DEBUG=1 to see the traceback.")
+    return 1
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """Batch systems and containers stop a job with SIGTERM: end as tidily as on Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
