@@ -104,6 +104,11 @@ class RunOptions:
     def _check_cluster(self) -> None:
         if self.client is not None and self.scheduler is not None:
             raise InputError("give either client or scheduler, not both")
+        if self.client is not None and not hasattr(self.client, "submit"):
+            raise InputError(
+                f"client must be a distributed.Client, not {type(self.client).__name__}. "
+                "An address goes in scheduler."
+            )
         for flag, count in (("--workers", self.workers), ("--threads", self.threads)):
             if count is not None and not (
                 isinstance(count, Integral) and 1 <= count <= MAX_LOCAL_WORKERS

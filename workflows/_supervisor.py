@@ -28,7 +28,7 @@ from distributed import Scheduler, Worker
 from distributed.diagnostics.task_stream import TaskStreamPlugin
 from distributed.versions import get_versions
 
-from dask_opt.workflows._hosts import is_trusted_host
+from dask_opt.workflows._hosts import is_trusted_request
 from dask_opt.workflows._options import debugging
 from dask_opt.workflows._tls import security_from
 
@@ -37,6 +37,7 @@ _CONFIG = {
     # A death is seen here at once, so silence only means a task that holds the GIL.
     "distributed.scheduler.worker-ttl": None,
     "distributed.comm.timeouts.connect": "600s",
+    "distributed.scheduler.work-stealing-interval": "100ms",
     # A paused worker would wait for ever for memory that its own task holds.
     "distributed.worker.memory.pause": False,
     "distributed.worker.http.routes": [],
@@ -175,7 +176,7 @@ def _serve_pages_on_demand(scheduler: Scheduler) -> None:
     find_handler = application.find_handler
 
     def find_guarded_handler(request: Any, **keywords: Any) -> Any:
-        if not is_trusted_host(request.host_name, _LOOPBACK):
+        if not is_trusted_request(request.host, request.headers.get("Origin"), _LOOPBACK):
             return application.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
         if not application.applications:
             from distributed.dashboard.scheduler import connect
