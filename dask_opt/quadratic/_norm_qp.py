@@ -1,0 +1,242 @@
+"""Quadratic problems with linear constraints and a two-sided bound on the norm."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_opt._errors import InputError
+from dask_opt._status import Status
+from dask_opt._typing import FloatArray, IntArray
+from dask_opt.quadratic import _checks
+from dask_opt.quadratic._active_set import ActiveSet
+from dask_opt.quadratic._checks import norm
+from dask_opt.quadratic._iterate import Forces, Iterate
+from dask_opt.quadratic._problem import Candidate, Problem, build_problem
+from dask_opt.quadratic._start import find_start
+
+
+@dataclass(frozen=True)
+class NormQPResult:
+    """A KKT point of a norm-constrained quadratic problem.
+
+    The multipliers satisfy Px + q + Aᵀ`multipliers` + A_eqᵀ`eq_multipliers` +
+    `bound_multipliers` + `norm_multiplier` x = 0. Where no feasible point is known, they, `x`,
+    `objective` and `kkt_error` are NaN.
+
+    Attributes
+    ----------
+    x, objective
+        The last point, which is feasible, and its value.
+    multipliers, eq_multipliers
+        One for each row of A, none negative; and one for each row of A_eq.
+    bound_multipliers
+        One for each variable: negative at a lower bound, positive at an upper one.
+    norm_multiplier
+        Positive at r_max, negative at r_min.
+    kkt_error
+        The largest absolute error in feasibility, signs, stationarity and complementarity.
+    status
+        ``optimal`` (a KKT point, which need not be the global minimiser), ``infeasible``,
+        ``not_found``, ``unbounded``, ``stalled``, ``iteration_limit``, ``time_limit`` or
+        ``interrupted``.
+    iterations, seconds
+        Steps taken, those to reach r_min included, and the time of the whole call.
+    """
+
+    x: FloatArray
+    objective: float
+    multipliers: FloatArray
+    eq_multipliers: FloatArray
+    bound_multipliers: FloatArray
+    norm_multiplier: float
+    kkt_error: float
+    status: Status
+    iterations: int
+    seconds: float
+
+
+def solve_norm_qp(
+    P: Any,
+    q: Any,
+    A: Any = None,
+    b: Any = None,
+    *,
+    r_min: float = 0.0,
+    r_max: float = 1.0,
+    A_eq: Any = None,
+    b_eq: Any = None,
+    lb: Any = None,
+    ub: Any = None,
+    start: Any = None,
+    tol: float = 1e-8,
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[int, float, float], bool | None] | None = None,
+) -> NormQPResult:
+    """Minimise ½xᵀPx + qᵀx subject to r_min ≤ ‖x‖ ≤ r_max and linear constraints, locally.
+
+    Parameters
+    ----------
+    P : (n, n) array or sparse matrix
+        Symmetric; it may be indefinite.
+    q : (n,) array
+    A, b : optional
+        The inequalities Ax ≤ b.
+    r_min, r_max : float
+        They may be equal, and r_max may be infinite.
+    A_eq, b_eq : optional
+        The equalities A_eq x = b_eq.
+    lb, ub : float or (n,) array, optional
+        Bounds on x; infinite where there is none.
+    start : (n,) array or NormQPResult, optional
+        A warm start, which need not be feasible. An earlier result also passes on its active set.
+    tol : float
+        Bound on the KKT error of an ``optimal`` answer, relative to the size of x and of the
+        gradient's terms. The method itself runs to rounding error.
+    max_iterations : int, optional
+        By default 1,000 and 50 more for each variable and constraint.
+    time_limit : float, optional
+        In seconds.
+    callback : callable, optional
+        Called before each step with the iteration, the objective and the norm of the projected
+        gradient. Returning True stops the solver.
+
+    Returns
+    -------
+    NormQPResult
+
+    Examples
+    --------
+    >>> P, q = [[-2.0, 0.0], [0.0, 1.0]], [0.0, -1.0]
+    >>> result = solve_norm_qp(P, q, [[1.0, 0.0]], [0.6], lb=0.0, r_min=1.0, r_max=1.0)
+    >>> print(result.status, result.x.round(6))
+    optimal [0.6 0.8]
+    """
+    began = time.perf_counter()
+    problem = build_problem(P, q, A, b, A_eq, b_eq, lb, ub, r_min, r_max)
+    tol = _checks.number("tol", tol, positive=True)
+    if max_iterations is None:
+        max_iterations = 1000 + 50 * (problem.n + problem.d.size)
+    limit = (
+        np.inf if time_limit is None else _checks.number("time_limit", time_limit, infinite=True)
+    )
+    budget = _Budget(
+        problem, _checks.count("max_iterations", max_iterations), began + limit, callback
+    )
+
+    point = find_start(problem, *_warm_start(problem, start), budget)
+    if isinstance(point, Status):
+        status = point
+        best = Candidate(np.full(problem.n, np.nan), np.full(problem.d.size, np.nan), np.nan)
+    elif problem.r_max == 0:
+        # The norm's gradient vanishes at the only feasible point, so it has no multipliers.
+        status, best = Status.OPTIMAL, Candidate(point.x, np.zeros(problem.d.size), 0.0)
+    else:
+        status, best = _descend(point, budget, tol)
+
+    equalities, inequalities, lower, upper = problem.split(best.kappa)
+    return NormQPResult(
+        x=best.x,
+        objective=problem.objective(best.x),
+        multipliers=inequalities,
+        eq_multipliers=equalities,
+        bound_multipliers=upper - lower,
+        norm_multiplier=float(best.mu),
+        kkt_error=best.kkt_error(problem),
+        status=status,
+        iterations=budget.iterations,
+        seconds=time.perf_counter() - began,
+    )
+
+
+@dataclass
+class _Budget:
+    """Counts the steps of all stages, and ends them at a limit or at the callback's word."""
+
+    problem: Problem
+    max_iterations: int
+    deadline: float
+    callback: Callable[[int, float, float], bool | None] | None
+    iterations: int = 0
+
+    def __call__(self, point: Iterate, forces: Forces) -> Status | None:
+        if self.iterations >= self.max_iterations:
+            return Status.ITERATION_LIMIT
+        if time.perf_counter() > self.deadline:
+            return Status.TIME_LIMIT
+        self.iterations += 1
+        if self.callback and self.callback(
+            self.iterations, self.problem.objective(point.x), forces.size
+        ):
+            return Status.INTERRUPTED
+        return None
+
+
+def _warm_start(problem: Problem, start: Any) -> tuple[FloatArray | None, IntArray]:
+    """The point to start from, and the rows that were active there."""
+    no_rows = np.zeros(0, dtype=np.intp)
+    if not isinstance(start, NormQPResult):
+        return (None if start is None else _checks.vector("start", start, problem.n)), no_rows
+    if start.x.size != problem.n:
+        raise InputError(f"start has {start.x.size} variables, but the problem has {problem.n}")
+    if np.isnan(start.x).any():
+        return None, no_rows
+    if start.multipliers.size != problem.inequalities:
+        return start.x, no_rows
+    bounds = start.bound_multipliers
+    stack = np.concatenate([np.zeros(problem.equalities), start.multipliers, -bounds, bounds])
+    return start.x, np.flatnonzero(stack[problem.source] > 0)
+
+
+def _descend(point: Iterate, budget: _Budget, tol: float) -> tuple[Status, Candidate]:
+    """Run the method. The status is ``optimal`` only if the point returned passes `tol`."""
+    method = ActiveSet(point)
+    status = method.run(budget)
+    if status not in (Status.OPTIMAL, Status.STALLED):
+        return status, point.candidate(point.forces())
+    problem = point.problem
+    candidates = [_with_signs(problem, c) for c in (*_refinements(point), method.certificate) if c]
+    passing = [c for c in candidates if c.relative_error(problem, point.gradient_scale) <= tol]
+    if passing:
+        return Status.OPTIMAL, min(passing, key=lambda c: c.kkt_error(problem))
+    return Status.STALLED, candidates[0]
+
+
+def _refinements(point: Iterate) -> list[Candidate]:
+    """The point, and Newton steps from it on the last face, which undo the drift of the updates."""
+    problem, working = point.problem, point.working
+    point.jump(point.x)
+    forces = point.forces()
+    candidates = [point.candidate(forces)]
+    radius = problem.r_max if point.side > 0 else problem.r_min
+    for _ in range(4):
+        x = working.onto_face(point.x, problem.d)
+        if not forces.pinned:
+            residual = Candidate(x, candidates[-1].kappa, forces.mu).residual(problem)
+            growth = (radius**2 - x @ x) / 2 if point.side else None
+            x = x + point.face.newton(residual, forces.mu, x, growth)
+        if not norm(x - point.x) <= 1e-3 * point.length:
+            break
+        problem.snap_to_bounds(x, working.rows)
+        point.jump(x)
+        forces = point.forces()
+        candidates.append(_refine_multipliers(point, point.candidate(forces)))
+        if candidates[-1].relative_error(problem, point.gradient_scale) <= 1e-14:
+            break
+    return candidates
+
+
+def _refine_multipliers(point: Iterate, candidate: Candidate) -> Candidate:
+    working = point.working
+    candidate.kappa[working.rows] -= working.solve(candidate.residual(point.problem) @ working.Y)
+    return candidate
+
+
+def _with_signs(problem: Problem, candidate: Candidate) -> Candidate:
+    """The candidate without negative multipliers; the error moves into stationarity."""
+    kappa = candidate.kappa.copy()
+    kappa[problem.equalities :] = np.maximum(kappa[problem.equalities :], 0.0)
+    return Candidate(candidate.x, kappa, candidate.mu)

@@ -1,0 +1,227 @@
+"""The trust-region subproblem: choice of method, and the check of its answer."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from dask_opt._errors import InputError
+from dask_opt._status import Status
+from dask_opt._typing import FloatArray
+from dask_opt.quadratic import _checks
+from dask_opt.quadratic._arnoldi import solve_by_arnoldi
+from dask_opt.quadratic._checks import Matrix, dense, norm
+from dask_opt.quadratic._lanczos import solve_by_lanczos
+from dask_opt.quadratic._secular import Minimisers, Point, solve_diagonal
+from dask_opt.quadratic._subspace import Affine, Subproblem, affine_set
+
+_METHODS = ("auto", "direct", "lanczos", "arnoldi")
+#: Up to this order an eigendecomposition is the fastest method.
+_SMALL = 300
+#: Up to this order it takes over when a Krylov method fails.
+_FALLBACK = 4000
+_MAX_DIRECT = 15_000
+
+
+@dataclass(frozen=True)
+class TRSResult:
+    """The minimisers of a trust-region subproblem.
+
+    Attributes
+    ----------
+    x, objective, multiplier
+        The global minimiser, its value, and μ in Px + q + μx + Aᵀκ = 0. NaN if infeasible.
+    local_x, local_objective, local_multiplier
+        The same for the strict local minimiser that is not global; None where there is none.
+    hard_case
+        Whether P + μI is singular. `x` is then in general one of several global minimisers.
+    residual
+        The larger relative error of the two points in the optimality conditions.
+    status
+        ``optimal``, ``infeasible``, ``iteration_limit`` or ``numerical_error``.
+    method
+        The method that gave the answer.
+    products
+        Products with P that the Krylov methods took.
+    """
+
+    x: FloatArray
+    objective: float
+    multiplier: float
+    local_x: FloatArray | None
+    local_objective: float | None
+    local_multiplier: float | None
+    hard_case: bool
+    residual: float
+    status: Status
+    method: str
+    products: int
+
+
+def solve_trs(
+    P: Any,
+    q: Any,
+    radius: float,
+    *,
+    ball: bool = False,
+    A: Any = None,
+    b: Any = None,
+    method: Literal["auto", "direct", "lanczos", "arnoldi"] = "auto",
+    tol: float = 1e-8,
+    max_products: int = 50_000,
+) -> TRSResult:
+    """Minimise ½xᵀPx + qᵀx subject to ‖x‖ = radius and Ax = b, globally.
+
+    Parameters
+    ----------
+    P : (n, n) array, sparse matrix or LinearOperator
+        Symmetric; it may be indefinite.
+    q : (n,) array
+    radius : float
+    ball : bool
+        Ask for ‖x‖ ≤ radius instead.
+    A, b : (m, n) array or sparse matrix and (m,) array, optional
+        Rows may depend on each other.
+    method : {"auto", "direct", "lanczos", "arnoldi"}
+        "direct" takes an eigendecomposition; the two others only multiply by P. "auto" is
+        "direct" up to n = 300 and "lanczos" above. Where "arnoldi" fails "lanczos" takes over,
+        and after that "direct" up to n = 4,000.
+    tol : float
+        Bound on the relative `residual` of an ``optimal`` answer.
+    max_products : int
+        Products with P after which a Krylov method stops extending its space.
+
+    Returns
+    -------
+    TRSResult
+
+    Examples
+    --------
+    >>> result = solve_trs([[-2.0, 0.0], [0.0, 1.0]], [0.5, 0.0], 1.0)
+    >>> result.objective, result.local_objective
+    (-1.5, -0.5)
+    """
+    P = _checks.hessian(P)
+    n = P.shape[0]
+    q = _checks.vector("q", q, n)
+    radius = _checks.number("radius", radius)
+    A, b = _checks.system(("A", "b"), A, b, n)
+    tol = _checks.number("tol", tol, positive=True)
+    max_products = _checks.count("max_products", max_products)
+
+    products = 0
+    for name in _methods_to_try(method, n):
+        affine = affine_set(A, b, with_basis=name == "direct")
+        offset = norm(affine.origin)
+        room = np.sqrt(max(0.0, (radius - offset) * (radius + offset)))
+        problem = Subproblem(P, q, room, affine, ball)
+        single = norm(problem.random_vector()) < 1e-8
+        off_sphere = offset > radius * (1 + 1e-12) or (
+            single and not ball and offset < radius * (1 - 1e-12)
+        )
+        if off_sphere or _violation(A, b, affine.origin) > tol:
+            return _without_point(n, name)
+        if single or room == 0:
+            x = affine.origin
+            value = _objective(P, q, x)
+            return TRSResult(x, value, 0.0, None, None, None, False, 0.0, Status.OPTIMAL, name, 0)
+        found = _minimise(name, problem, affine, tol, max_products)
+        products += problem.products
+        if found is not None:
+            result = _checked(problem, affine, q, A, b, found, tol, name, products)
+            if result.status == Status.OPTIMAL:
+                break
+    return result
+
+
+def _methods_to_try(method: str, n: int) -> list[str]:
+    if method not in _METHODS:
+        raise InputError(f"method must be one of {', '.join(_METHODS)}; got {method!r}")
+    if method == "direct" and n > _MAX_DIRECT:
+        raise InputError(f"method 'direct' takes n up to {_MAX_DIRECT:,}, not {n:,}; use 'auto'")
+    if method == "direct" or (method == "auto" and n <= _SMALL):
+        return ["direct"]
+    return ["arnoldi"] * (method == "arnoldi") + ["lanczos"] + ["direct"] * (n <= _FALLBACK)
+
+
+def _minimise(
+    method: str, problem: Subproblem, affine: Affine, tol: float, max_products: int
+) -> Minimisers | None:
+    if method == "arnoldi":
+        return solve_by_arnoldi(problem, max_products)
+    if method == "lanczos":
+        return solve_by_lanczos(problem, tol, max_products)
+    Z = affine.basis
+    values, vectors = np.linalg.eigh(dense(problem.P) if Z is None else Z.T @ (problem.P @ Z))
+    if Z is not None:
+        vectors = Z @ vectors
+    found = solve_diagonal(values, problem.q @ vectors, problem.radius, ball=problem.ball)
+    return found.in_basis(vectors)
+
+
+def _checked(
+    problem: Subproblem,
+    affine: Affine,
+    q: FloatArray,
+    A: Matrix,
+    b: FloatArray,
+    found: Minimisers,
+    tol: float,
+    method: str,
+    products: int,
+) -> TRSResult:
+    """The result, with a status that rests on the returned points themselves."""
+    P, radius = problem.P, float(np.hypot(problem.radius, norm(affine.origin)))
+    size = _size(problem)
+
+    def error(point: Point) -> float:
+        x = affine.origin + point.x
+        gradient = problem.project(P @ x + q + point.multiplier * x)
+        excess = norm(x) / radius - 1
+        inside = problem.ball and point.multiplier == 0
+        stationarity = norm(gradient) / ((size + abs(point.multiplier)) * norm(x) + norm(q) or 1.0)
+        return float(np.max([stationarity, excess if inside else abs(excess), _violation(A, b, x)]))
+
+    residual = float(np.max([error(point) for point in (found.best, found.local) if point]))
+    status = Status.OPTIMAL if residual <= tol else Status.NUMERICAL_ERROR
+    x = affine.origin + found.best.x
+    local_x = None if found.local is None else affine.origin + found.local.x
+    return TRSResult(
+        x=x,
+        objective=_objective(P, q, x),
+        multiplier=float(found.best.multiplier),
+        local_x=local_x,
+        local_objective=None if local_x is None else _objective(P, q, local_x),
+        local_multiplier=None if found.local is None else float(found.local.multiplier),
+        hard_case=found.hard_case,
+        residual=residual,
+        status=status if found.converged else Status.ITERATION_LIMIT,
+        method=method,
+        products=products,
+    )
+
+
+def _size(problem: Subproblem) -> float:
+    """A lower bound on ‖P‖ that is not far below it."""
+    if not isinstance(problem.P, LinearOperator):
+        return float(abs(problem.P).max())
+    v = problem.P @ problem.random_vector()
+    return norm(problem.P @ v) / (norm(v) or 1.0)
+
+
+def _violation(A: Matrix, b: FloatArray, x: FloatArray) -> float:
+    """The distance of x from the furthest plane of Ax = b, relative to the lengths involved."""
+    if not b.size:
+        return 0.0
+    A, norms = _checks.unit_rows(A)
+    return float(np.abs(A @ x - b / norms).max() / (max(norm(x), np.abs(b / norms).max()) or 1.0))
+
+
+def _objective(P: Matrix, q: FloatArray, x: FloatArray) -> float:
+    return float(x @ (P @ x) / 2 + q @ x)
+
+
+def _without_point(n: int, method: str) -> TRSResult:
+    x, nan = np.full(n, np.nan), float("nan")
+    return TRSResult(x, nan, nan, None, None, None, False, nan, Status.INFEASIBLE, method, 0)
