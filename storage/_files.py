@@ -1,0 +1,108 @@
+"""Opening a user's file for its bytes, and writing a file so that it is whole or absent."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import shutil
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any, cast
+
+from dask_opt._errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+#: What a read raises on a damaged file, compressed or not.
+READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
+
+
+def is_url(path: PathLike) -> bool:
+    """Whether fsspec, and not the operating system, must open `path`."""
+    return "://" in os.fspath(path)
+
+
+def reason(error: BaseException) -> str:
+    """The cause of an error in a few words, without its number or the path."""
+    if isinstance(error, EOFError):
+        return "the file is truncated"
+    if isinstance(error, FileNotFoundError):
+        return "no such file or folder"
+    return str(getattr(error, "strerror", None) or error) or type(error).__name__
+
+
+@contextmanager
+def open_binary(path: PathLike) -> Iterator[IO[bytes]]:
+    """Open a file or URL, undoing gzip, bzip2 or xz whatever its name. The result can `peek`."""
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(_open_raw(os.fspath(path)))
+            magic = peek(file, 10)
+        except (OSError, ValueError, ImportError) as error:
+            raise InputError(f"{path}: cannot read this: {reason(error)}") from None
+        if magic.startswith(b"\x1f\x8b"):
+            file = stack.enter_context(gzip.open(file))
+        elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
+            file = stack.enter_context(bz2.open(file))
+        elif magic.startswith(b"\xfd7zXZ\0"):
+            file = stack.enter_context(lzma.open(file))
+        yield file
+
+
+def _open_raw(path: str) -> Any:
+    if not is_url(path):
+        return open(path, "rb", buffering=1 << 16)
+    import fsspec
+
+    filesystem, inner = fsspec.url_to_fs(path)
+    if "memory" in filesystem.protocol:  # Its open files share one position and never close.
+        return io.BufferedReader(io.BytesIO(filesystem.cat_file(inner)))
+    return io.BufferedReader(filesystem.open(inner, "rb"), 1 << 16)
+
+
+def peek(file: IO[bytes], size: int) -> bytes:
+    """Up to `size` of the next bytes of a buffered file, which stay unread."""
+    return cast(io.BufferedReader, file).peek(size)[:size]
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` if the block succeeds, and is removed if not."""
+    target = Path(os.path.realpath(path))
+    # The suffix stays last, since some libraries choose the format by it.
+    scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{target.suffix}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        if target.is_file():
+            shutil.copymode(target, scratch)
+        sync(scratch)
+        os.replace(scratch, target)
+        sync(target.parent)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write this: {reason(error)}") from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def write_atomically(path: PathLike, content: str | bytes) -> None:
+    """Write a whole file, text as UTF-8. A crash leaves the old file or the new one."""
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def sync(path: PathLike) -> None:
+    """Have a file or a folder's entries reach the disk."""
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError:
+        if not os.path.isdir(path):  # Some network file systems cannot sync a folder.
+            raise
+    finally:
+        os.close(descriptor)
