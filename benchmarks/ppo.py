@@ -1,0 +1,81 @@
+"""PPO against Stable-Baselines3, a full-length curve, and a tuning run against random search.
+
+python -m benchmarks.ppo speed|returns|hopper|tuning
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.common import ONE_THREAD, OUT, PEERS_PYTHON, print_table
+
+STEPS = 20_480
+TASKS = ["CartPole-v1", "InvertedDoublePendulum-v5", "Hopper-v5"]
+
+
+def trainings(library, environment, steps, seeds):
+    python = PEERS_PYTHON if library == "sb3" else sys.executable
+    arguments = map(str, (library, environment, steps, *seeds))
+    finished = subprocess.run(
+        [python, "-m", "benchmarks._ppo_runner", *arguments],
+        env={**os.environ, **ONE_THREAD},
+        capture_output=True,
+        text=True,
+    )
+    if finished.returncode:
+        sys.exit(finished.stderr)
+    return [json.loads(line) for line in finished.stdout.splitlines()]
+
+
+def speed():
+    def row(task):
+        runs = [trainings(library, task, STEPS, [0])[0] for library in ("dask-opt", "sb3")]
+        ours, theirs = (run["steps"] / run["seconds"] for run in runs)
+        return task, ours, theirs, ours / theirs
+
+    print_table(["Task", "dask-opt, steps/s", "SB3, steps/s", "Ratio"], map(row, TASKS))
+
+
+def returns(seeds=5):
+    def summary(values):
+        return f"{np.mean(values):.1f} ± {np.std(values, ddof=1) / np.sqrt(seeds):.1f}"
+
+    def row(task):
+        both = [trainings(library, task, STEPS, range(seeds)) for library in ("dask-opt", "sb3")]
+        return task, *(
+            summary([np.mean(run["returns"][part]) for run in runs])
+            for part in (slice(None), slice(-20, None))
+            for runs in both
+        )
+
+    header = ["Task", "All episodes: dask-opt", "SB3", "Last 20: dask-opt", "SB3"]
+    print_table(header, map(row, TASKS))
+
+
+def hopper():
+    (run,) = trainings("dask-opt", "Hopper-v5", 400_000, [0])
+    episodes, ends = np.array(run["returns"]), np.array(run["ends"]) / 1000
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(ends, episodes, ".", color="0.7", markersize=3, label="episode")
+    axes.plot(ends[19:], np.convolve(episodes, np.full(20, 0.05), "valid"), label="last 20")
+    so_far = np.cumsum(episodes) / np.arange(1, len(episodes) + 1)
+    axes.plot(ends, so_far, label="all so far (minus the objective)")
+    axes.set(xlabel="thousands of steps", ylabel="return", title="Hopper-v5, default settings")
+    axes.legend(frameon=False)
+    figure.savefig(OUT / "ppo-hopper.png", dpi=110)
+    row = (run["steps"], len(episodes), float(so_far[-1]), float(episodes[-20:].mean()))
+    print_table(["Steps", "Episodes", "Mean return", "Last 20"], [row])
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, returns, hopper)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    OUT.mkdir(exist_ok=True)
+    parts[parser.parse_args().part]()
