@@ -1,0 +1,121 @@
+"""The rivals of OEI in Table 2.1 of the thesis."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import log_ndtr, ndtri
+from scipy.stats import qmc
+
+from dask_opt._typing import FloatArray
+from dask_opt.bayes._greedy import Greedy
+from dask_opt.bayes._posterior import Posterior
+from dask_opt.bayes._scores import confidence_bound
+from dask_opt.bayes._situation import Situation
+
+_SCENARIOS = 128
+
+
+def normal_samples(dimension: int, count: int, rng: np.random.Generator) -> FloatArray:
+    """Quasi-random standard normals, dimension × count."""
+    fractions = qmc.Sobol(dimension, rng=rng).random(count)
+    return ndtri(np.clip(fractions.T, 1e-10, 1 - 1e-10))
+
+
+def sampled_ei(posterior: Posterior, X: FloatArray, normals: FloatArray) -> float:
+    """The multi-point expected improvement (2.2) of a batch, from samples."""
+    mean, cov, _ = posterior.joint(X)
+    values, vectors = np.linalg.eigh(cov)
+    factor = (vectors * np.sqrt(np.maximum(values, 0.0)))[:, ::-1]
+    lowest = (mean[:, None] + factor @ normals).min(axis=0)
+    return float(np.maximum(posterior.best[0] - lowest, 0.0).mean())
+
+
+def qei(situation: Situation, count: int) -> FloatArray:
+    """Add the point that raises multi-point EI most, in log form.
+
+    The earlier points' outcomes are sampled by quasi-Monte Carlo. Given them, the new point's
+    gain has a closed form, so it is smooth and never rounds to zero.
+    """
+    greedy, batch = Greedy(situation, count, pool_size=1000), list(situation.pending)
+    normals = normal_samples(len(batch) + count, _SCENARIOS, situation.rng)
+    for index, surprises in enumerate(normals):
+        if index == len(batch):
+            batch.append(greedy.pick())
+        greedy.imagine(batch[index], surprises)
+    return np.array(batch[-count:])
+
+
+def constant_liar(situation: Situation, count: int) -> FloatArray:
+    """The "mix": a batch for each of three lies, then the one of highest multi-point EI."""
+    lies = situation.y.min(), None, situation.y.max()
+    batches = [_lie(situation, count, lie) for lie in lies]
+    normals = normal_samples(len(batches[0]), 2048, situation.rng)
+    return max(batches, key=partial(sampled_ei, situation.posterior, normals=normals))[-count:]
+
+
+def _lie(situation: Situation, count: int, lie: float | None) -> FloatArray:
+    """Pending and new points, each taken to give the value `lie`, or else its posterior mean."""
+    greedy, batch = Greedy(situation, count), list(situation.pending)
+    for index in range(len(batch) + count):
+        if index == len(batch):
+            batch.append(greedy.pick())
+        means, variance, _ = greedy.posterior.whiten(batch[index][None])
+        surprise = 0.0 if lie is None else (lie - means[0, 0]) / np.sqrt(variance[0])
+        # A lie that the model finds impossible would wreck it everywhere.
+        greedy.imagine(batch[index], float(np.clip(surprise, -4.0, 4.0)))
+    return np.array(batch)
+
+
+def local_penalization(situation: Situation, count: int) -> FloatArray:
+    """EI, times the chance that x lies outside the ball that each earlier point rules out."""
+    greedy, batch = Greedy(situation, count), list(situation.pending)
+    balls = [_ball(situation, x) for x in batch]
+    for _ in range(count):
+        penalty = partial(_outside, np.array(batch), np.array(balls)) if batch else None
+        batch.append(greedy.pick(penalty=penalty))
+        balls.append(_ball(situation, batch[-1]))
+    return np.array(batch[-count:])
+
+
+def _ball(situation: Situation, x: FloatArray) -> tuple[float, float]:
+    """The mean and deviation of the radius (f(x) − min f) / L.
+
+    The Lipschitz constant L is estimated near x. One for the whole domain is ruled by its steepest
+    corner, and piles the batch on one spot (§2.3.1). The minimum is taken two deviations below the
+    lower of the incumbent and the mean, since it cannot lie above f(x).
+    """
+    posterior, numeric = situation.posterior, situation.space.numeric
+    reach = max(float(cdist(x[None], situation.X).min()), 1e-3)
+    nearby = x + reach * numeric * situation.rng.normal(size=(32, len(x))) / np.sqrt(len(x))
+    means, variances, pullback = posterior.marginals(np.vstack((x, np.clip(nearby, 0, 1))))
+    slopes = np.linalg.norm(pullback(np.ones_like(means), np.zeros_like(variances)), axis=1)
+    deviation = float(np.sqrt(variances[0]))
+    lipschitz = max(float(slopes.max()), deviation / reach)
+    excess = max(float(means[0, 0] - posterior.best[0]), 0.0) + 2 * deviation
+    return excess / lipschitz, deviation / lipschitz
+
+
+def _outside(
+    centres: FloatArray, balls: FloatArray, X: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    distances = cdist(X, centres) + 1e-12
+    z = (distances - balls[:, 0]) / balls[:, 1]
+    logs = log_ndtr(z)
+    slopes = np.exp(-z * z / 2 - logs) / (np.sqrt(2 * np.pi) * balls[:, 1] * distances)
+    return logs.sum(axis=1), slopes.sum(axis=1)[:, None] * X - slopes @ centres
+
+
+def lcb(situation: Situation, count: int) -> FloatArray:
+    """Batch LCB: the lowest μ − √β σ, with σ shrinking around the points already picked."""
+    greedy, batch = Greedy(situation, count), list(situation.pending)
+    # The theory's β explores far too much. This schedule keeps its growth, at a practical size.
+    beta = 0.2 * min(situation.space.width, 6) * np.log(2 * len(situation.y))
+    score = confidence_bound(float(np.sqrt(max(beta, 2.0))))
+    for index in range(len(batch) + count):
+        if index == len(batch):
+            batch.append(greedy.pick(score))
+        greedy.imagine(batch[index])
+    return np.array(batch[-count:])

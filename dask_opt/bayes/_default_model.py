@@ -1,0 +1,73 @@
+"""The default GP's hyperparameters: their order in one vector θ, their priors and their meaning.
+
+θ holds logarithms. Its last entries are the lengthscales, one a column. The formulas take NumPy
+or TensorFlow as `library`, so that the fit and the snapshot cannot drift apart.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from dask_opt._typing import FloatArray
+from dask_opt.bayes._prior import FREQUENCIES, MainEffects, NumpyPrior
+
+NOISE, VARIANCE, SLOPE, CURVATURE, BOWL, WAVES, DECAY, LOW_END, HIGH_END, LENGTHSCALES = range(10)
+#: The least noise variance, for standardised values.
+NOISE_FLOOR = 1e-9
+#: The variance of the GP's constant term.
+CONSTANT = 1.0
+
+#: Mean, standard deviation, lower and upper bound of each log-normal prior.
+PRIORS = {
+    NOISE: (-9.0, 5.0, np.log(NOISE_FLOOR), 0.5),
+    VARIANCE: (-0.5, 1.5, -9.0, 6.0),
+    SLOPE: (0.0, 2.5, -9.0, 6.0),
+    CURVATURE: (1.0, 2.5, -9.0, 8.0),
+    BOWL: (2.0, 2.5, -9.0, 8.0),
+    WAVES: (-3.0, 2.5, -16.0, 3.0),
+    DECAY: (0.7, 0.8, -2.0, 2.3),
+    LOW_END: (1.0, 1.5, -3.0, 6.0),
+    HIGH_END: (2.5, 1.5, -2.0, 7.0),
+}
+LENGTH = [-1.2, 1.0]
+
+
+def hyperprior(width: int) -> FloatArray:
+    """Four rows: the means, standard deviations, lower and upper bounds of θ."""
+    # Distances in the cube grow like √width, and so must lengthscales.
+    lengthscale = (LENGTH[0] + np.log(width) / 2, LENGTH[1], np.log(0.005), np.log(100.0))
+    return np.array([*PRIORS.values(), *[lengthscale] * width]).T
+
+
+def effect_variances(theta: Any, width: Any, library: Any = np) -> tuple[Any, Any]:
+    """The variances of the main effects' coefficients, and of their shared curvature."""
+    positive = library.exp(theta)
+    waves = library.exp(theta[WAVES] - positive[DECAY] * np.log(FREQUENCIES / FREQUENCIES[0]))
+    variances = library.concatenate([positive[SLOPE : CURVATURE + 1], waves], axis=0)
+    return variances / width, positive[BOWL] / width
+
+
+def default_prior(theta: FloatArray) -> NumpyPrior:
+    lengthscales = np.exp(theta[LENGTHSCALES:])
+    effects = MainEffects(*effect_variances(theta, len(lengthscales)), CONSTANT)
+    return NumpyPrior("Matern52", lengthscales, float(np.exp(theta[VARIANCE])), effects)
+
+
+def warp_margins(theta: Any, middle: Any, library: Any = np) -> tuple[Any, Any]:
+    """The margins of `warp`, as multiples of the distance from each end to the middle value."""
+    return middle * library.exp(theta[LOW_END]), (1 - middle) * library.exp(theta[HIGH_END])
+
+
+def warp(u: Any, below: Any, above: Any, library: Any = np) -> tuple[Any, Any]:
+    """An increasing map of values in [0, 1], and its slope.
+
+    A small margin `below` makes it a logarithm, which tames a few very bad values; a small margin
+    `above` tames a few deep wells in a plateau. With both large it is straight.
+    """
+    return library.log((u + below) / (1 - u + above)), 1 / (u + below) + 1 / (1 - u + above)
+
+
+def unwarp(z: FloatArray, below: float, above: float) -> FloatArray:
+    return (1 + below + above) * (1 + np.tanh(z / 2)) / 2 - below

@@ -1,0 +1,216 @@
+"""Marginal likelihoods from GPflow. Importing this module imports TensorFlow, which is slow.
+
+Each likelihood is traced once, with open shapes, and then called with plain arrays.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from functools import cache
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from dask_opt._errors import InputError
+from dask_opt._tensorflow import import_quietly
+from dask_opt._typing import FloatArray
+from dask_opt.bayes import _default_model as default
+from dask_opt.bayes._prior import NumpyPrior, Prior, PriorValues, basis
+
+tf: Any = import_quietly("tensorflow")
+gpflow: Any = import_quietly("gpflow")
+check_shapes: Any = import_quietly("check_shapes")
+
+_LIBRARY = SimpleNamespace(exp=tf.exp, log=tf.math.log, cos=tf.cos, concatenate=tf.concat)
+_TRACING = threading.Lock()
+
+
+def _trace(function: Callable[..., Any], *shapes: list[int | None]) -> Callable[..., list[Any]]:
+    """A compiled function of float64 arrays. It runs on the CPU, leaving GPUs to the trials."""
+    specs = [tf.TensorSpec(shape, tf.float64) for shape in shapes]
+    with _TRACING, check_shapes.disable_check_shapes(), tf.device("/CPU:0"):
+        traced = tf.function(function, autograph=False).get_concrete_function(*specs)
+
+    def call(*arrays: Any) -> list[Any]:
+        with tf.device("/CPU:0"):
+            tensors = [tf.constant(array, tf.float64) for array in arrays]
+            try:
+                return [result.numpy() for result in traced(*tensors)]
+            except tf.errors.InvalidArgumentError as error:
+                raise np.linalg.LinAlgError(error.message) from error
+
+    return call
+
+
+def _gradients(tape: Any, target: Any, sources: Any) -> Any:
+    found = tape.gradient(target, sources, unconnected_gradients="zero")
+    return tf.nest.map_structure(tf.convert_to_tensor, found)
+
+
+class _MainEffects(gpflow.kernels.Kernel):  # type: ignore[name-defined]
+    """The kernel of `_prior.MainEffects`."""
+
+    variances: Any
+    bowl: Any
+
+    def K(self, X: Any, X2: Any = None) -> Any:
+        features = self._features(X)
+        others = features if X2 is None else self._features(X2)
+        return tf.matmul(features, others, transpose_b=True) + default.CONSTANT
+
+    def K_diag(self, X: Any) -> Any:
+        return tf.reduce_sum(self._features(X) ** 2, axis=1) + default.CONSTANT
+
+    def _features(self, X: Any) -> Any:
+        functions = basis(X, _LIBRARY)
+        own = tf.reshape(functions * tf.sqrt(self.variances), [tf.shape(X)[0], -1])
+        shared = tf.sqrt(self.bowl) * tf.reduce_sum(functions[..., 1], axis=1, keepdims=True)
+        return tf.concat([own, shared], axis=1)
+
+
+def blank_model() -> Any:
+    """The default GP, for `set_model` to fill."""
+    kernel = gpflow.kernels.Matern52() + _MainEffects()
+    return gpflow.models.GPR((np.zeros((1, 1)), np.zeros((1, 1))), kernel)
+
+
+def set_model(model: Any, theta: Any, X: Any, y: Any) -> None:
+    """Put tensors in place of the default GP's variables, so that one trace fits every size."""
+    stationary, effects = model.kernel.kernels
+    stationary.variance = tf.exp(theta[default.VARIANCE])
+    stationary.lengthscales = tf.exp(theta[default.LENGTHSCALES :])
+    width = tf.cast(tf.shape(X)[1], tf.float64)
+    effects.variances, effects.bowl = default.effect_variances(theta, width, _LIBRARY)
+    model.likelihood.variance = tf.exp(theta[default.NOISE])
+    model.data = X, y[:, None]
+
+
+def default_loss() -> Callable[..., list[Any]]:
+    """(θ, X, values in [0, 1], their middle, whether to warp) to −log likelihood and gradient."""
+    with _FIRST_CALL:
+        return _default_loss()
+
+
+_FIRST_CALL = threading.Lock()
+
+
+@cache
+def _default_loss() -> Callable[..., list[Any]]:
+    model = blank_model()
+
+    def loss(theta: Any, X: Any, u: Any, middle: Any, warped: Any) -> list[Any]:
+        with tf.GradientTape() as tape:
+            tape.watch(theta)
+            z, slope = default.warp(u, *default.warp_margins(theta, middle, _LIBRARY), _LIBRARY)
+            z, slope = warped * z + (1 - warped) * u, warped * slope + (1 - warped)
+            deviation = tf.math.reduce_std(z)
+            set_model(model, theta, X, (z - tf.reduce_mean(z)) / deviation)
+            # The slopes turn a density of the warped values into one of the values as observed.
+            value = -model.log_marginal_likelihood() - tf.reduce_sum(tf.math.log(slope / deviation))
+        return [value, _gradients(tape, value, theta)]
+
+    return _trace(loss, [None], [None, None], [None], [], [])
+
+
+class CustomModel:
+    """A GP with the user's kernel and mean function. θ is the log noise, then their variables.
+
+    The kernel describes standardised values. The mean function describes the objective as the
+    user sees it, so it goes through the same `gain` and `shift` as the values.
+    """
+
+    def __init__(self, kernel: Any, mean_function: Any, width: int) -> None:
+        if kernel is None:
+            kernel = gpflow.kernels.Matern52(lengthscales=np.full(width, 0.3 * width**0.5))
+        if not isinstance(kernel, gpflow.kernels.Kernel):
+            raise InputError(f"kernel must be a GPflow kernel, not {kernel!r}")
+        if not isinstance(mean_function, gpflow.functions.MeanFunction | None):
+            raise InputError(f"mean_function must be a GPflow mean function, not {mean_function!r}")
+        # Fitting changes variables, and the user's objects may serve another run.
+        self.kernel, self.mean_function = gpflow.utilities.deepcopy((kernel, mean_function))
+        self.model = gpflow.models.GPR((np.zeros((1, width)), np.zeros((1, 1))), self.kernel)
+        self.model.user_mean = self.mean_function
+        gpflow.set_trainable(self.model.likelihood, False)
+        self._variables = self.model.trainable_variables
+        #: The variables as the user set them.
+        self.start = np.concatenate([[], *(v.numpy().ravel() for v in self._variables)])
+        points, vector = [None, width], [None]
+        try:
+            self.loss = _trace(self._loss, vector, points, vector, [], [])
+            self._values = _trace(self._prior_values, points, points, [], [])
+            self._pullback = _trace(
+                self._prior_pullback, points, points, [], [], vector, vector, [None, None]
+            )
+            self._values(np.full((2, width), 0.5), np.zeros((1, width)), 1.0, 0.0)
+        except (ValueError, TypeError, np.linalg.LinAlgError) as error:
+            raise InputError(
+                f"the kernel or mean function cannot take this space's {width} columns (one for "
+                f"each number, one for each choice): {str(error).strip().splitlines()[0]}"
+            ) from error
+
+    def _assign(self, theta: Any) -> None:
+        first = 1
+        for variable in self._variables:
+            size = variable.shape.num_elements()
+            variable.assign(tf.reshape(theta[first : first + size], variable.shape))
+            first += size
+
+    def _mean(self, X: Any, gain: Any, shift: Any) -> Any:
+        if self.mean_function is None:
+            return tf.zeros_like(X[:, 0])
+        return gain * self.mean_function(X)[:, 0] + shift
+
+    def _loss(self, theta: Any, X: Any, y: Any, gain: Any, shift: Any) -> list[Any]:
+        self._assign(theta)
+        log_noise = theta[0]
+        with tf.GradientTape() as tape:
+            tape.watch(log_noise)
+            self.model.likelihood.variance = tf.exp(log_noise)
+            self.model.data = X, (y - self._mean(X, gain, shift))[:, None]
+            value = self.model.training_loss()
+        parts = _gradients(tape, value, [log_noise, *self._variables])
+        return [value, tf.concat([tf.reshape(part, [-1]) for part in parts], axis=0)]
+
+    def _prior_values(self, X: Any, Z: Any, gain: Any, shift: Any) -> list[Any]:
+        return [self._mean(X, gain, shift), self.kernel(X, full_cov=False), self.kernel(X, Z)]
+
+    def _prior_pullback(self, X: Any, Z: Any, gain: Any, shift: Any, *weights: Any) -> list[Any]:
+        with tf.GradientTape() as tape:
+            tape.watch(X)
+            pairs = zip(weights, self._prior_values(X, Z, gain, shift), strict=True)
+            total = tf.add_n([tf.reduce_sum(weight * value) for weight, value in pairs])
+        return [_gradients(tape, total, X)]
+
+    def prior(self, theta: FloatArray, width: int, gain: float, shift: float) -> Prior:
+        """The prior at θ: in NumPy where there is a formula, else through TensorFlow."""
+        self._assign(theta)
+        kernel, kind = self.kernel, type(self.kernel).__name__
+        flat = (type(None), gpflow.functions.Zero, gpflow.functions.Constant)
+        if (
+            kind in NumpyPrior.KINDS
+            and type(kernel) is getattr(gpflow.kernels, kind)
+            and isinstance(kernel.active_dims, slice)
+            and kernel.active_dims == slice(None)
+            and type(self.mean_function) in flat
+        ):
+            mean = float(self._mean(tf.zeros((1, width), tf.float64), gain, shift)[0])
+            lengthscales = np.broadcast_to(kernel.lengthscales.numpy(), width).copy()
+            return NumpyPrior(kind, lengthscales, kernel.variance.numpy().item(), mean=mean)
+        return _AutodiffPrior(self, gain, shift)
+
+
+class _AutodiffPrior:
+    def __init__(self, model: CustomModel, gain: float, shift: float) -> None:
+        self._model, self._scaling = model, (gain, shift)
+
+    def anchor(self, Z: FloatArray) -> FloatArray:
+        return Z
+
+    def at(self, X: FloatArray, anchors: FloatArray) -> PriorValues:
+        def pullback(*weights: FloatArray) -> FloatArray:
+            return np.nan_to_num(self._model._pullback(X, anchors, *self._scaling, *weights)[0])
+
+        mean, variance, cross = self._model._values(X, anchors, *self._scaling)
+        return PriorValues(mean, variance, cross, pullback)

@@ -1,0 +1,117 @@
+"""Building a batch one point at a time, each the maximiser of a one-point score."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dask_opt._typing import BoolArray, FloatArray
+from dask_opt.bayes._ascent import ascend_rows
+from dask_opt.bayes._scores import Score, log_ei
+from dask_opt.bayes._situation import Situation
+
+#: Rows to a term added to their scores, and its gradient.
+Penalty = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+
+_STARTS = 8
+
+
+def candidates(situation: Situation, count: int) -> FloatArray:
+    """Half uniform, half near the best points at every distance from 0.001 to 0.3."""
+    space, rng = situation.space, situation.rng
+    if space.size <= count:
+        return space.encode(list(space.points()))
+    near = count // 2
+    ranks = np.minimum(rng.geometric(0.25, near), len(situation.y)) - 1
+    X = situation.X[np.argsort(situation.y, kind="stable")[ranks]]
+    steps = 10 ** rng.uniform(-3, -0.5, (near, 1)) * rng.normal(size=X.shape)
+    X = X + steps * space.numeric
+    # Redrawing a parameter or two reaches other choices, and other valleys along one axis.
+    redrawn, rates = space.sample(near, rng), rng.choice([0.0, 1.2 / len(space.names)], near)
+    for columns in space.columns.values():
+        rows = rng.random(near) < rates
+        X[rows, columns] = redrawn[rows, columns]
+    return np.concatenate((space.snap(X), space.sample(count - near, rng)))
+
+
+class Greedy:
+    """A posterior that imagines outcomes as points are picked, and candidates kept up to date.
+
+    Each imagined point updates the candidates by rank one, so a pick costs O(n) a candidate.
+    """
+
+    def __init__(self, situation: Situation, picks: int, pool_size: int = 2000) -> None:
+        self.situation, self.posterior = situation, situation.posterior
+        self.gate = situation.gate.copy()
+        #: The score of the last pick.
+        self.score = 0.0
+        pool = candidates(situation, pool_size)
+        safe = self.gate.safe(pool)
+        self._pool = pool[safe] if safe.any() else pool
+        self._anchors = self.posterior.prior.anchor(self._pool)
+        self._means, self._variances, V = self.posterior.whiten(self._pool)
+        self._V = np.empty((V.shape[1] + len(situation.pending) + picks, len(V)))
+        self._V[: V.shape[1]] = V.T
+        self._runners_up = self._pool[:0]
+
+    def imagine(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> None:
+        """Go on as if x came out `surprises` standard deviations above its mean."""
+        n = len(self.posterior.anchors)
+        _, variance, v = self.posterior.whiten(x[None])
+        cross = self.posterior.prior.at(x[None], self._anchors).cross[0]
+        self._V[n] = column = (cross - v[0] @ self._V[:n]) / np.sqrt(variance[0])
+        self._means = self._means + np.outer(column, surprises)
+        self._variances = np.maximum(self._variances - column**2, self.posterior.jitter)
+        self.posterior = self.posterior.imagine(x, surprises)
+
+    def pick(self, score: Score = log_ei, penalty: Penalty | None = None) -> FloatArray:
+        """The new point of highest score."""
+        space, posterior = self.situation.space, self.posterior
+
+        def function(X: FloatArray) -> tuple[FloatArray, FloatArray]:
+            means, variances, pullback = posterior.marginals(X)
+            value, on_means, on_variances = score(means, variances, posterior.best)
+            extra, extra_gradient = (0.0, 0.0) if penalty is None else penalty(X)
+            return value + extra, pullback(on_means, on_variances) + extra_gradient
+
+        values = score(self._means, self._variances, posterior.best)[0]
+        if penalty is not None:
+            values = values + penalty(self._pool)[0]
+        ranking = np.argsort(-values)
+        X = self._starts(ranking)
+        if space.numeric.any() and len(self._pool) < space.size:
+            X, reached = self._climb(function, X, space.numeric)
+            if (space.numeric != space.real).any():
+                X, reached = self._climb(function, space.snap(X), space.real)
+            order = np.argsort(-reached)
+            order = order[self.gate.safe(X[order]) & (reached[order] >= values[ranking[0]] - 1)]
+            X, self._runners_up = X[order], X[order[1:3]]
+        else:
+            X = X[:0]
+        x = self.gate.first(row for rows in (X, self._pool[ranking]) for row in rows)
+        self.score = float(function(x[None])[0][0])
+        return x
+
+    def _starts(self, ranking: FloatArray) -> FloatArray:
+        """Good candidates, each the best of those not close to an earlier one."""
+        leaders = self._pool[ranking[:200]]
+        distances, chosen = np.full(len(leaders), np.inf), [0]
+        for count in range(_STARTS - 1):
+            distances = np.minimum(distances, ((leaders - leaders[chosen[-1]]) ** 2).sum(axis=1))
+            reach = min(1e-4 * 6.0**count, distances.max() / 4)
+            chosen.append(int((distances >= reach).argmax()))
+        return np.concatenate((leaders[chosen], self._runners_up))
+
+    def _climb(
+        self,
+        function: Callable[[FloatArray], tuple[FloatArray, FloatArray]],
+        X: FloatArray,
+        free: BoolArray,
+    ) -> tuple[FloatArray, FloatArray]:
+        if not free.any():
+            return X, function(X)[0]
+        # A peak is about as wide as it is far from the data.
+        radii = np.clip(cdist(X, self.situation.X).min(axis=1) / 3, 1e-4, 0.1)
+        return ascend_rows(function, X, free, radii)

@@ -1,0 +1,193 @@
+"""Optimistic Expected Improvement of a batch, from its mean and covariance."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import lapack
+
+from dask_opt._errors import InputError
+from dask_opt._status import Status
+from dask_opt._typing import FloatArray
+from dask_opt.bayes._sensitivity import Sensitivity, covariance_gradient
+from dask_opt.bayes._simplex import Iterate, SimplexProblem
+from dask_opt.bayes._space import is_number
+
+MAX_BATCH = 5000
+METHODS = ("simplex", "admm")
+#: Asymmetry and negative eigenvalues up to this fraction of the largest variance are rounding.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class OEIResult:
+    """The Optimistic Expected Improvement of k points.
+
+    Attributes
+    ----------
+    value, gap : float
+        The exact OEI lies within `gap` of `value`.
+    grad_mean, grad_cov : ndarray
+        Gradients in the mean (k) and the covariance (k × k). For a singular covariance,
+        `grad_cov` holds for changes that keep its rank; in others the slope is infinite.
+    probabilities, atoms : ndarray
+        The best-case distribution (Theorem 2.A.6): k + 1 probabilities, and a row of k values
+        for each. Atom 0 improves on nothing; in atom i, point i wins.
+    sdp_solution : ndarray
+        The optimiser M of the semidefinite program (P), k + 1 square.
+    status : Status
+        ``optimal`` if `gap` is at most the tolerance times `value`.
+    decompositions : int
+        How many eigenvalue or singular value decompositions the solve took.
+    """
+
+    value: float
+    gap: float
+    grad_mean: FloatArray = field(repr=False)
+    grad_cov: FloatArray = field(repr=False)
+    probabilities: FloatArray = field(repr=False)
+    atoms: FloatArray = field(repr=False)
+    sdp_solution: FloatArray = field(repr=False)
+    status: Status
+    decompositions: int
+    #: The method's own state, for warm starts and derivatives.
+    _state: Any = field(default=None, repr=False, compare=False)
+
+    def gradient_change(self, d_mean: ArrayLike, d_cov: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """The Hessian times a direction: the derivatives of `grad_mean` and `grad_cov` along it.
+
+        This is Theorem 2.2.3. It needs the default method and a positive definite covariance.
+        """
+        k = len(self.grad_mean)
+        if not isinstance(self._state, Sensitivity) or not self._state.smooth:
+            raise InputError("the Hessian needs method='simplex' and a positive definite cov")
+        d_mean, d_cov = _array("d_mean", d_mean, (k,)), _array("d_cov", d_cov, (k, k))
+        means, covs = self._state.gradient_changes(d_mean[None], (d_cov + d_cov.T)[None] / 2)
+        return means[0], covs[0]
+
+
+def optimistic_ei(
+    mean: ArrayLike,
+    cov: ArrayLike,
+    best: float,
+    *,
+    tol: float = 1e-7,
+    method: str = "simplex",
+    warm_start: OEIResult | None = None,
+) -> OEIResult:
+    """The largest expected improvement on `best` of any distribution with these two moments.
+
+    Lower values are better: the improvement is ``best - min(y₁, …, yₖ, best)``. OEI bounds the
+    Gaussian multi-point expected improvement from above.
+
+    Parameters
+    ----------
+    mean : array of k
+    cov : k × k array
+        Positive semidefinite; it may be singular.
+    best : float
+        The lowest value so far.
+    tol : float
+        The gap to reach, relative to the value.
+    method : {"simplex", "admm"}
+        Newton's method on k + 1 probabilities, or the far slower ADMM on the program (P).
+    warm_start : OEIResult, optional
+        The result of a nearby problem of the same size.
+
+    Examples
+    --------
+    >>> result = optimistic_ei([0.0], [[4.0]], best=0.0)
+    >>> round(result.value, 6), result.status == "optimal"
+    (1.0, True)
+    """
+    if method not in METHODS:
+        raise InputError(f"method must be one of {METHODS}, not {method!r}")
+    if not is_number(tol) or not 0 < tol < 1:
+        raise InputError(f"tol must lie between 0 and 1, not {tol!r}")
+    mean = _array("mean", mean, None)
+    cov = _array("cov", cov, (len(mean), len(mean)))
+    best = float(_array("best", best, ()))
+    if np.abs(cov - cov.T).max() > _ROUNDING * np.abs(cov).max():
+        raise InputError("cov is not symmetric")
+    if warm_start is not None and np.shape(getattr(warm_start, "grad_mean", ())) != mean.shape:
+        raise InputError(f"warm_start must be the result of a batch of {len(mean)} points")
+    start = None if warm_start is None else warm_start.probabilities
+    solution, decompositions = solve_simplex(mean, cov, best, tol, start)
+    return _result(mean, cov, solution, tol, decompositions)
+
+
+def solve_simplex(
+    mean: FloatArray, cov: FloatArray, best: float, tol: float, start: FloatArray | None
+) -> tuple[Sensitivity, int]:
+    """The solution for checked input, and how many decompositions it took."""
+    gains, factor = best - mean, _factor(cov)
+    scale = float(np.abs(factor).max(initial=0.0))
+    if scale <= 1e-40 * np.abs(gains).max():
+        return Sensitivity(_certain(gains), 1.0), 0
+    problem = SimplexProblem(gains / scale, factor / scale, tol)
+    return Sensitivity(problem.solve(start), scale), problem.decompositions
+
+
+def _certain(gains: FloatArray) -> Iterate:
+    """With no variance, the best outcome has all the probability."""
+    b = np.concatenate(([0.0], gains))
+    p = (np.arange(len(b)) == b.argmax()).astype(float)
+    return Iterate(p, np.ones(0), np.zeros((len(b), 0)), 0 * b, b.max() - b, b.max(), 0.0, 0.0)
+
+
+def _factor(cov: FloatArray) -> FloatArray:
+    """L with LLᵀ = cov, with no more columns than the numerical rank."""
+    variances = cov.diagonal()
+    noise = 4 * len(cov) * np.finfo(float).eps
+    factor, info = lapack.dpotrf(cov, lower=1)
+    if info == 0 and (factor.diagonal() ** 2 > noise * variances).all():
+        return factor
+    # Rank is judged on the correlations, so that a small variance still counts.
+    deviations = np.sqrt(np.where(variances > 0, variances, 1.0))
+    packed, pivots, rank, _ = lapack.dpstrf(cov / deviations / deviations[:, None], noise, lower=1)
+    factor = np.tril(packed)[np.argsort(pivots), :rank] * deviations[:, None]
+    largest = np.abs(cov).max()
+    if np.abs(factor @ factor.T - cov).max() <= 10 * noise * largest:
+        return factor
+    values, vectors = np.linalg.eigh(cov)
+    if values[0] < -_ROUNDING * largest:
+        raise InputError(f"cov is not positive semidefinite: it has the eigenvalue {values[0]:.3g}")
+    kept = values > noise * largest
+    return vectors[:, kept] * np.sqrt(values[kept])
+
+
+def _result(
+    mean: FloatArray, cov: FloatArray, solution: Sensitivity, tol: float, decompositions: int
+) -> OEIResult:
+    point, scale = solution.point, solution.scale
+    value, gap, p = float(scale * point.value), float(scale * point.gap), point.p[1:]
+    D = covariance_gradient(point) / scale
+    M = np.empty((len(p) + 1, len(p) + 1))
+    pull = D @ mean
+    M[:-1, :-1] = -D
+    M[:-1, -1] = M[-1, :-1] = pull + p / 2
+    M[-1, -1] = np.vdot(D, cov) - (pull + p) @ mean - value
+    atoms = mean - (point.W * (scale / point.s)) @ (point.W[1:] - point.W[0]).T
+    status = Status.OPTIMAL if gap <= tol * value and math.isfinite(value) else Status.STALLED
+    return OEIResult(value, gap, -p, D, point.p, atoms, M, status, decompositions, solution)
+
+
+def _array(name: str, given: ArrayLike, shape: tuple[int, ...] | None) -> FloatArray:
+    """Finite real numbers of this shape; with none, a vector no longer than the limit."""
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
+    if shape is None and (array.ndim != 1 or not 0 < len(array) <= MAX_BATCH):
+        raise InputError(f"{name} must be a vector of 1 to {MAX_BATCH} values, not {array.shape}")
+    if shape is not None and array.shape != shape:
+        raise InputError(f"{name} must have the shape {shape}, not {array.shape}")
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinity")
+    return array.astype(float, copy=False)

@@ -1,0 +1,169 @@
+"""The GP's prior in NumPy, with analytic derivatives: a stationary kernel plus main effects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dask_opt._typing import FloatArray
+
+#: The main effect of a column x is a sum of x − ½, (x − ½)² and cosines of these frequencies.
+FREQUENCIES = np.pi * np.arange(2.0, 13.0)
+
+
+class PriorValues(NamedTuple):
+    """The prior at m points: its mean, its variance, and its covariance with n anchors."""
+
+    mean: FloatArray
+    variance: FloatArray
+    cross: FloatArray
+    #: Takes weights on the three, and gives the weighted sum's gradient in the m points.
+    pullback: Callable[[FloatArray, FloatArray, FloatArray], FloatArray]
+
+
+class Prior(Protocol):
+    def anchor(self, Z: FloatArray) -> FloatArray:
+        """A row for each point, holding whatever `at` needs of it."""
+
+    def at(self, X: FloatArray, anchors: FloatArray) -> PriorValues: ...
+
+
+def _profile(kind: str, squares: FloatArray, order: int) -> FloatArray:
+    """A unit kernel as a function of r², or its first or second derivative in r²/2."""
+    if kind == "SquaredExponential":
+        return (-1) ** order * np.exp(-squares / 2)
+    if kind == "Matern32":
+        r = np.sqrt(3 * squares)
+        factor = 1 + r if order == 0 else -3.0 if order == 1 else 9 / np.maximum(r, 1e-12)
+    else:
+        r = np.sqrt(5 * squares)
+        factor = 1 + r * (1 + r / 3) if order == 0 else -5 / 3 * (1 + r) if order == 1 else 25 / 3
+    return factor * np.exp(-r)
+
+
+def basis(X: Any, library: Any = np) -> Any:
+    """The functions that main effects are made of, along a new last axis; for tensors too."""
+    u = X[..., None] - 0.5
+    waves = library.cos(X[..., None] * FREQUENCIES)
+    return library.concatenate([u, u * u - 1 / 12, waves], axis=-1)
+
+
+def _flatten(features: FloatArray) -> FloatArray:
+    return features.reshape(len(features), features.shape[1] * features.shape[2])
+
+
+def _basis_derivative(X: FloatArray, order: int) -> FloatArray:
+    out = np.empty((*X.shape, 2 + len(FREQUENCIES)))
+    angles = X[..., None] * FREQUENCIES
+    if order == 1:
+        out[..., 0], out[..., 1], out[..., 2:] = 1.0, 2 * X - 1, -FREQUENCIES * np.sin(angles)
+    else:
+        out[..., 0], out[..., 1], out[..., 2:] = 0.0, 2.0, -(FREQUENCIES**2) * np.cos(angles)
+    return out
+
+
+@dataclass(frozen=True)
+class MainEffects:
+    """A sum of one-column functions with random coefficients, and a random constant."""
+
+    #: The variance of the coefficient of each basis function.
+    variances: FloatArray
+    #: The variance of a curvature that all columns share.
+    bowl: float
+    constant: float
+
+    def weigh(self, features: FloatArray) -> FloatArray:
+        """Features, m × columns × functions, times the covariance of their coefficients."""
+        weighted = features * self.variances
+        weighted[..., 1] += self.bowl * features[..., 1].sum(axis=-1, keepdims=True)
+        return weighted
+
+
+@dataclass(frozen=True)
+class NumpyPrior:
+    """A constant mean, and one of GPflow's stationary kernels, named by `kind`."""
+
+    KINDS = ("SquaredExponential", "Matern32", "Matern52")
+
+    kind: str
+    lengthscales: FloatArray
+    variance: float
+    effects: MainEffects | None = None
+    mean: float = 0.0
+
+    def anchor(self, Z: FloatArray) -> FloatArray:
+        scaled = Z / self.lengthscales
+        if self.effects is None:
+            return scaled
+        return np.concatenate((scaled, _flatten(self.effects.weigh(basis(Z)))), axis=1)
+
+    def at(self, X: FloatArray, anchors: FloatArray) -> PriorValues:
+        m, d = X.shape
+        scaled, others, loadings = X / self.lengthscales, anchors[:, :d], anchors[:, d:]
+        squares = cdist(scaled, others, "sqeuclidean")
+        cross = self.variance * _profile(self.kind, squares, 0)
+        variance = np.full(m, self.variance)
+        if self.effects is not None:
+            features = basis(X)
+            weighted = self.effects.weigh(features)
+            cross += _flatten(features) @ loadings.T + self.effects.constant
+            variance += np.einsum("mdf,mdf->m", features, weighted) + self.effects.constant
+
+        def pullback(_: FloatArray, on_variance: FloatArray, on_cross: FloatArray) -> FloatArray:
+            slopes = on_cross * _profile(self.kind, squares, 1)
+            gradient = slopes.sum(axis=1)[:, None] * scaled - slopes @ others
+            gradient *= self.variance / self.lengthscales
+            if self.effects is not None:
+                on_features = (on_cross @ loadings).reshape(m, d, -1)
+                on_features += 2 * on_variance[:, None, None] * weighted
+                gradient += np.einsum("mdf,mdf->md", on_features, _basis_derivative(X, 1))
+            return gradient
+
+        return PriorValues(np.full(m, self.mean), variance, cross, pullback)
+
+    def jacobian(self, X: FloatArray, anchors: FloatArray) -> FloatArray:
+        """∂κ(xᵢ, zⱼ)/∂xᵢ, as m × columns × n."""
+        offsets, squares = self._offsets(X, anchors)
+        jacobian = offsets * (self.variance * _profile(self.kind, squares, 1))[:, None, :]
+        if self.effects is not None:
+            loadings = anchors[:, X.shape[1] :].reshape(len(anchors), X.shape[1], -1)
+            jacobian += np.einsum("mdf,ndf->mdn", _basis_derivative(X, 1), loadings)
+        return jacobian
+
+    def hessians(self, X: FloatArray, anchors: FloatArray, weights: FloatArray) -> FloatArray:
+        """Σⱼ weightsᵢⱼ ∂²κ(xᵢ, zⱼ)/∂xᵢ², as m × columns × columns."""
+        m, d = X.shape
+        offsets, squares = self._offsets(X, anchors)
+        bends = self.variance * weights * _profile(self.kind, squares, 2)
+        hessians = (offsets * bends[:, None, :]) @ offsets.transpose(0, 2, 1)
+        slopes = self.variance * (weights * _profile(self.kind, squares, 1)).sum(axis=1)
+        diagonal = slopes[:, None] / self.lengthscales**2
+        if self.effects is not None:
+            on_features = (weights @ anchors[:, d:]).reshape(m, d, -1)
+            diagonal = diagonal + (on_features * _basis_derivative(X, 2)).sum(axis=2)
+        hessians[:, range(d), range(d)] += diagonal
+        return hessians
+
+    def mixed_hessians(self, X: FloatArray) -> FloatArray:
+        """∂²κ(xᵢ, xⱼ)/∂xᵢ∂xⱼ, as m × columns × m × columns."""
+        d = X.shape[1]
+        offsets, squares = self._offsets(X, X / self.lengthscales)
+        bends = -self.variance * _profile(self.kind, squares, 2)
+        mixed = np.einsum("iaj,ibj->iajb", offsets * bends[:, None, :], offsets)
+        slopes = -self.variance * _profile(self.kind, squares, 1)
+        diagonal = slopes / np.broadcast_to(self.lengthscales**2, d)[:, None, None]
+        if self.effects is not None:
+            first = _basis_derivative(X, 1)
+            diagonal += np.einsum("iaf,jaf->aij", first * self.effects.variances, first)
+            mixed += self.effects.bowl * np.multiply.outer(first[..., 1], first[..., 1])
+        mixed[:, range(d), :, range(d)] += diagonal
+        return mixed
+
+    def _offsets(self, X: FloatArray, anchors: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The gradients of r²/2 in x, as m × columns × n, and r²."""
+        differences = (X / self.lengthscales)[:, :, None] - anchors[:, : X.shape[1]].T
+        return differences / self.lengthscales[:, None], (differences**2).sum(axis=1)

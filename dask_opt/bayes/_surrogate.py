@@ -1,0 +1,209 @@
+"""From observations to a posterior: choosing points, scaling values, fitting hyperparameters."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from dask_opt._typing import FloatArray, IntArray
+from dask_opt.bayes import _default_model as default
+from dask_opt.bayes._posterior import Posterior
+from dask_opt.bayes._prior import Prior
+
+if TYPE_CHECKING:
+    from dask_opt.bayes._gpflow import CustomModel
+
+#: Past these sizes a subset stands in for the data, which bounds an ask's time and memory.
+FIT_POINTS, POSTERIOR_POINTS, FAILED_POINTS = 256, 1000, 200
+#: A failure counts as a poor value with this noise variance: enough to steer a search away,
+#: too little to overrule successes beside it when failures strike at random.
+_FAILURE_NOISE = 0.05
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """θ, and the number of observations at its last fit and at its last fit from scratch."""
+
+    theta: tuple[float, ...] = ()
+    fitted_at: int = 0
+    restarted_at: int = 0
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Hyperparameters:
+        theta = tuple(map(float, state["theta"]))
+        return cls(theta, int(state["fitted_at"]), int(state["restarted_at"]))
+
+
+class Scaling:
+    """The increasing map from losses to what the GP models, with mean 0 and variance 1."""
+
+    def __init__(self, y: FloatArray, theta: FloatArray | None = None) -> None:
+        # Halving keeps the range of any two floats finite.
+        self.low, self.half_range = float(y.min()), float(y.max() / 2 - y.min() / 2) or 0.5
+        self.unit = (y / 2 - self.low / 2) / self.half_range
+        inner = self.unit[(self.unit > 0) & (self.unit < 1)]
+        self.middle = float(np.clip(np.median(inner), 1e-30, 1 - 1e-9)) if inner.size else 0.5
+        self.margins = None if theta is None else default.warp_margins(theta, self.middle)
+        z = self.unit if self.margins is None else default.warp(self.unit, *self.margins)[0]
+        self.centre, self.deviation = float(z.mean()), float(z.std()) or 1.0
+        self.values = (z - self.centre) / self.deviation
+
+    def to_losses(self, values: FloatArray) -> FloatArray:
+        z = self.centre + self.deviation * values
+        u = z if self.margins is None else default.unwarp(z, *self.margins)
+        return self.low + u * self.half_range + u * self.half_range
+
+    @property
+    def gain(self) -> float:
+        """Without a warp, values are gain × loss + shift."""
+        return 0.5 / (self.half_range * self.deviation)
+
+    @property
+    def shift(self) -> float:
+        return -self.low * self.gain - self.centre / self.deviation
+
+
+@dataclass(frozen=True)
+class Model:
+    posterior: Posterior
+    scaling: Scaling
+    #: The noise variance, as a fraction of the variance of the values.
+    noise: float
+
+    def predict(self, X: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The posterior median of the loss, and half the width of its central 68%."""
+        lower, middle, upper = self.quantiles(X, (-1.0, 0.0, 1.0))
+        return middle, upper / 2 - lower / 2
+
+    def quantiles(self, X: FloatArray, deviations: tuple[float, ...]) -> FloatArray:
+        """Losses at these numbers of standard deviations from the GP's mean, a row for each."""
+        blocks = np.array_split(X, 1 + len(X) // 2000)
+        moments = [self.posterior.whiten(block)[:2] for block in blocks]
+        means, variances = map(np.concatenate, zip(*moments, strict=True))
+        return self.scaling.to_losses(means.T + np.outer(deviations, np.sqrt(variances)))
+
+
+class Surrogate:
+    """Fits a GP to losses. `sign` turns the user's values into losses."""
+
+    def __init__(
+        self, width: int, kernel: Any, mean_function: Any, noise: float | None, sign: float
+    ) -> None:
+        self._width, self._noise, self._sign = width, noise, sign
+        self._custom: CustomModel | None = None
+        if kernel is not None or mean_function is not None:
+            from dask_opt.bayes._gpflow import CustomModel
+
+            self._custom = CustomModel(kernel, mean_function, width)
+
+    def prepare(self) -> None:
+        if self._custom is None:
+            from dask_opt.bayes._gpflow import default_loss
+
+            default_loss()
+
+    def fit(self, X: FloatArray, y: FloatArray, last: Hyperparameters) -> Hyperparameters:
+        """Maximise the marginal likelihood times the hyperprior, starting from the last fit."""
+        count = len(y)
+        centre, deviation, lower, upper = self._hyperprior(y)
+        warm = len(last.theta) == len(centre)
+        # A fiftieth more data moves the hyperparameters too little to be worth a fit.
+        if y.min() == y.max() or (warm and last.fitted_at <= count < 1.02 * last.fitted_at):
+            return last
+        restart = not warm or count >= 1.5 * last.restarted_at
+        starts = ([np.array(last.theta)] if warm else []) + ([centre] if restart else [])
+        likelihood = self._likelihood(X, y)
+        found = [(np.inf, starts[0])]
+
+        def objective(theta: FloatArray) -> tuple[float, FloatArray]:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                value, gradient = likelihood(theta)
+                if np.isfinite(value) and np.isfinite(gradient).all():
+                    offset = (theta - centre) / deviation
+                    found.append((value + offset @ offset / 2, theta.copy()))
+                    return found[-1][0], gradient + offset / deviation
+            # The factorisation failed. A high value sends the line search back.
+            return (found[1][0] if len(found) > 1 else 0.0) + 1e3, np.zeros_like(theta)
+
+        options = {"maxfun": 80, "maxcor": 20, "ftol": 1e-5, "gtol": 0.05}
+        for start in starts:
+            bounds = np.column_stack((lower, upper))
+            start = np.clip(start, lower, upper)
+            minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        theta = min(found, key=lambda pair: pair[0])[1]
+        return Hyperparameters(
+            tuple(theta.tolist()), count, count if restart else last.restarted_at
+        )
+
+    def _hyperprior(self, y: FloatArray) -> FloatArray:
+        table = default.hyperprior(self._width)
+        if self._custom is not None:
+            free = np.full(len(self._custom.start), np.inf)
+            table = np.column_stack((table[:, 0], [self._custom.start, free, -free, free]))
+        if self._noise is not None:
+            table[[0, 2, 3], default.NOISE] = np.log(self._fixed_noise(y))
+        return table
+
+    def _fixed_noise(self, y: FloatArray) -> float:
+        assert self._noise is not None
+        deviation = min(self._noise**0.5 * Scaling(y).gain, 1e6)
+        return max(deviation**2, default.NOISE_FLOOR)
+
+    def _warps(self, y: FloatArray) -> bool:
+        """A stated noise, kernel or mean function describes the values as they are."""
+        return self._custom is None and (self._noise is None or self._fixed_noise(y) < 1e-6)
+
+    def _likelihood(self, X: FloatArray, y: FloatArray) -> Callable[[FloatArray], list[Any]]:
+        scaling, rows = Scaling(y), representatives(X, y, FIT_POINTS)
+        X = X[rows]
+        if (custom := self._custom) is not None:
+            values, gain = scaling.values[rows], self._sign * scaling.gain
+            return lambda theta: custom.loss(theta, X, values, gain, scaling.shift)
+        from dask_opt.bayes._gpflow import default_loss
+
+        loss, unit, warps = default_loss(), scaling.unit[rows], float(self._warps(y))
+        return lambda theta: loss(theta, X, unit, scaling.middle, warps)
+
+    def model(
+        self, X: FloatArray, y: FloatArray, failed: FloatArray, fitted: Hyperparameters
+    ) -> Model:
+        """The posterior at these hyperparameters. The default GP needs no TensorFlow for it."""
+        centre, _, lower, upper = self._hyperprior(y)
+        theta = np.clip(fitted.theta if len(fitted.theta) == len(centre) else centre, lower, upper)
+        scaling = Scaling(y, theta if self._warps(y) else None)
+        prior: Prior
+        if self._custom is None:
+            prior = default.default_prior(theta)
+        else:
+            prior = self._custom.prior(theta, self._width, self._sign * scaling.gain, scaling.shift)
+        rows, noise = representatives(X, y, POSTERIOR_POINTS), float(np.exp(theta[default.NOISE]))
+        X, values, noises = X[rows], scaling.values[rows], np.full(len(rows), noise)
+        posterior = Posterior.given(prior, X, values, noises)
+        if len(failed):
+            failed = failed[-FAILED_POINTS:]
+            poor = np.maximum(posterior.whiten(failed)[0][:, 0], np.quantile(values, 0.9))
+            noises = np.append(noises, np.full(len(failed), noise + _FAILURE_NOISE))
+            posterior = Posterior.given(
+                prior, np.vstack((X, failed)), np.append(values, poor), noises
+            )
+        return Model(posterior, scaling, noise)
+
+
+def representatives(X: FloatArray, y: FloatArray, size: int) -> IntArray:
+    """At most `size` rows: half the best, half as far as can be from those already chosen."""
+    if len(y) <= size:
+        return np.arange(len(y))
+    order = np.argsort(y, kind="stable")
+    chosen, norms = [], np.einsum("ij,ij->i", X, X)
+    distances = np.full(len(y), np.inf)
+    for count in range(size):
+        row = order[count] if count < size // 2 else distances.argmax()
+        np.minimum(distances, norms - 2 * (X @ X[row]) + norms[row], out=distances)
+        distances[row] = -1.0
+        chosen.append(row)
+    return np.sort(chosen)
