@@ -16,6 +16,7 @@ from dask_opt.quadratic._projection import project
 _NEGLIGIBLE = 1e-12
 #: On the sphere, a row leaves early if its multiplier is this many projected gradients below zero.
 _EAGERNESS = 1.0
+_EARLY_DROPS = 3
 #: Steps of no length after which the degenerate point is resolved as a whole.
 _STUCK = 8
 _REFRESH = 50
@@ -36,8 +37,9 @@ class ActiveSet:
         #: Whether x is as stationary on its face as rounding allows.
         self._settled = False
         self._momentum: tuple[FloatArray, FloatArray] | None = None
-        # Early drops can zigzag, so they stop in the end, and the thesis's finite method remains.
-        self._eager_steps = 20 * self.problem.n
+        # Early drops can zigzag, so each row has only a few, and then the finite method remains.
+        # The last count is the sphere's.
+        self._early_drops = np.zeros(self.problem.d.size + 1, dtype=int)
         self._loosened = 0
         #: Multipliers that were found for a degenerate point.
         self.certificate: Candidate | None = None
@@ -75,10 +77,12 @@ class ActiveSet:
             return self._resolve_degeneracy(forces)
         stationary = self._settled or forces.size <= self._zero
         position, multiplier = self._most_negative(forces)
-        eager = self.point.side and self._steps < self._eager_steps
+        row = -1 if position is None else self.working.rows[position]
+        eager = self.point.side and self._early_drops[row] < _EARLY_DROPS
         if multiplier < -self._zero and (
             stationary or (eager and -multiplier > _EAGERNESS * forces.size)
         ):
+            self._early_drops[row] += not stationary
             self._release(position)
             forces = self.point.forces()
         elif stationary:

@@ -1,0 +1,226 @@
+"""Sparse principal components (§6.4.3)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from dask_opt._errors import InputError
+from dask_opt._status import Status
+from dask_opt._typing import FloatArray
+from dask_opt.quadratic import _checks, _support
+from dask_opt.quadratic._checks import norm
+from dask_opt.quadratic._covariance import Covariance, LocalBlocks, RowBlocks
+from dask_opt.quadratic._support import Component, Sparsity, largest
+
+MAX_NONZEROS = 2000
+#: The components, and the two factors of their deflation, are dense.
+_MAX_WEIGHTS = 300_000_000
+_POOLS = 30
+
+
+@dataclass(frozen=True)
+class SparsePCAResult:
+    """Sparse principal components, in the order found.
+
+    Attributes
+    ----------
+    components : (n_components, n_features) array
+        Rows of length one. A row is zero once no variance is left.
+    variances : (n_components,) array
+        The variance of each in the data deflated by those before it, so none is counted twice.
+    total_variance : float
+    gammas : (n_components,) array
+        The bound on ‖x‖₁ that gave each component, before polishing.
+    mean : (n_features,) array
+        What was taken off each column.
+    products, other_passes : int
+        Passes over the data: products with the covariance, and those for means, variances and the
+        covariance of a few columns.
+    status : Status
+        ``optimal`` if each component is stationary among all variables. That is a local property.
+    """
+
+    components: FloatArray
+    variances: FloatArray
+    total_variance: float
+    gammas: FloatArray
+    mean: FloatArray
+    products: int
+    other_passes: int
+    status: Status
+
+
+def sparse_pca(
+    data: Any,
+    n_components: int = 1,
+    *,
+    nonzeros: int | None = None,
+    gamma: float | None = None,
+    nonnegative: bool = False,
+    polish: bool = True,
+    center: bool = True,
+    seed: int = 0,
+    callback: Callable[[int, int, float], None] | None = None,
+) -> SparsePCAResult:
+    """Find directions of large variance that each use only a few variables.
+
+    The data is neither copied nor made dense, and its covariance is never formed.
+
+    Parameters
+    ----------
+    data : (n_samples, n_features) array or sparse matrix
+    n_components : int
+    nonzeros : int, optional
+        Variables in each component; by default 10. A component has fewer only where no other
+        variable would add variance.
+    gamma : float, optional
+        In place of `nonzeros`, the bound on ‖x‖₁ for ‖x‖₂ = 1. At least 1.
+    nonnegative : bool
+        Allow no negative weight.
+    polish : bool
+        Refit the weights without the ℓ₁ bound and, for a given number of nonzeros, exchange
+        variables while that adds variance.
+    center : bool
+        Take each column's mean off, implicitly.
+    seed : int
+        Starts the estimate of the leading dense component.
+    callback : callable, optional
+        Called with the component's index, the products so far and the variance reached.
+
+    Returns
+    -------
+    SparsePCAResult
+
+    Examples
+    --------
+    >>> random = np.random.default_rng(0)
+    >>> data = random.standard_normal((200, 30))
+    >>> data[:, [3, 7, 8]] += 2 * random.standard_normal((200, 1))
+    >>> np.flatnonzero(sparse_pca(data, nonzeros=3).components[0]).tolist()
+    [3, 7, 8]
+    """
+    blocks = data if isinstance(data, RowBlocks) else LocalBlocks(data)
+    n = blocks.shape[1]
+    sparsity = check_sparsity(nonzeros, gamma, nonnegative)
+    if sparsity.nonzeros is not None:
+        sparsity = replace(sparsity, nonzeros=min(sparsity.nonzeros, n))
+    most = min(n, _MAX_WEIGHTS // max(n, 1))
+    if _checks.count("n_components", n_components) > most > 0:
+        raise InputError(f"{n:,} columns allow at most {most:,} components, not {n_components:,}")
+    random = np.random.default_rng(_checks.count("seed", seed, least=0))
+    covariance = Covariance(blocks, center=center)
+
+    components, (variances, gammas) = np.zeros((n_components, n)), np.zeros((2, n_components))
+    status = Status.OPTIMAL
+    for index in range(n_components):
+        if covariance.diagonal.max() <= 1e-14 * covariance.total_variance:
+            break
+        for start in _starts(covariance, sparsity, random):
+            found, product = _climb(covariance, start, sparsity, polish)
+            if found.x @ product > variances[index] or not variances[index]:
+                best, best_product, variances[index] = found, product, found.x @ product
+            if callback:
+                callback(index, covariance.products, float(variances[index]))
+        components[index] = best.x * np.sign(best.x[np.abs(best.x).argmax()]) + 0.0
+        gammas[index] = best.gamma
+        status = best.status if status == Status.OPTIMAL else status
+        covariance.deflate(best.x, best_product)
+    return SparsePCAResult(
+        components=components,
+        variances=variances,
+        total_variance=covariance.total_variance,
+        gammas=gammas,
+        mean=covariance.mean,
+        products=covariance.products,
+        other_passes=covariance.other_passes,
+        status=status,
+    )
+
+
+def check_sparsity(nonzeros: int | None, gamma: float | None, nonnegative: bool) -> Sparsity:
+    """The options that say how sparse a component is, checked."""
+    if gamma is None:
+        nonzeros = _checks.count("nonzeros", 10 if nonzeros is None else nonzeros)
+        if nonzeros > MAX_NONZEROS:
+            raise InputError(f"nonzeros can be at most {MAX_NONZEROS:,}; got {nonzeros:,}")
+    elif nonzeros is not None:
+        raise InputError("give nonzeros or gamma, not both")
+    elif _checks.number("gamma", gamma) < 1:
+        raise InputError(f"gamma must be at least 1, the ℓ₁ norm of one variable; got {gamma!r}")
+    return Sparsity(nonzeros, gamma, bool(nonnegative))
+
+
+def _starts(
+    covariance: Covariance, sparsity: Sparsity, random: np.random.Generator
+) -> Iterator[FloatArray]:
+    """Estimates of Σx: from each side of the leading component, and from the widest variable."""
+    widest = np.eye(1, covariance.size, int(covariance.diagonal.argmax()))[0]
+    yield covariance.multiply(widest)
+    if sparsity.nonzeros == 1 or sparsity.gamma == 1:
+        return
+    leading = _leading_component(covariance, random)
+    sides = [np.maximum(leading, 0.0), np.maximum(-leading, 0.0)]
+    if min(map(norm, sides)) < 0.01:
+        yield max(sides, key=norm)
+    else:
+        yield from sides if sparsity.nonnegative else [leading, *sides]
+
+
+def _leading_component(covariance: Covariance, random: np.random.Generator) -> FloatArray:
+    """The first eigenvector of Σ by Lanczos steps; a rough one, since it is only a start."""
+    v = random.standard_normal(covariance.size) * np.sqrt(np.maximum(covariance.diagonal, 0.0))
+    basis, diagonal, beside = [v / norm(v)], [], list[float]()
+    for _ in range(20):
+        w = covariance.multiply(basis[-1])
+        diagonal.append(basis[-1] @ w)
+        for earlier in basis:
+            w -= (earlier @ w) * earlier
+        values, vectors = eigh_tridiagonal(diagonal, beside)
+        if norm(w) * abs(vectors[-1, -1]) <= 0.02 * abs(values[-1]):
+            break
+        beside.append(norm(w))
+        basis.append(w / norm(w))
+    return np.asarray(sum(c * v for c, v in zip(vectors[:, -1], basis, strict=False)))
+
+
+def _climb(
+    covariance: Covariance, product: FloatArray, sparsity: Sparsity, polish: bool
+) -> tuple[Component, FloatArray]:
+    """One component from an estimate of Σx, and its own Σx.
+
+    It is solved on a pool of likely variables, whose covariance is small. One product with Σ then
+    shows whether any variable outside the pool would enter, and if so the pool is renewed.
+    """
+    n, pull = covariance.size, sparsity.pull(product)
+    count = sparsity.nonzeros or int(min(n, MAX_NONZEROS, np.ceil((sparsity.gamma or 1) ** 2)))
+    start, top = np.zeros(n), largest(pull, count)
+    start[top] = (np.sign(product) * pull)[top] / norm(pull[top])
+    found, relaxed = Component(start, 1.0, 0.0), False
+    for _ in range(_POOLS):
+        support = np.flatnonzero(found.x)
+        if support.size > MAX_NONZEROS:
+            raise InputError(f"gamma {sparsity.gamma} gives over {MAX_NONZEROS:,} nonzeros")
+        likely = largest(pull, 2 * max(count, support.size) + 60)
+        pool = np.unique(np.concatenate([support, top, likely]))
+        S, part = covariance.submatrix(pool), replace(found, x=found.x[pool])
+        scale = S.diagonal().max()
+        S /= scale
+        for polishing in (False, True)[relaxed : 1 + polish]:
+            if polishing:
+                part = _support.polish(S, part, start[pool], sparsity)
+            else:
+                part = _support.solve_relaxation(S, part.x, sparsity)
+            x = np.zeros(n)
+            x[pool] = part.x
+            found = replace(part, x=x, threshold=part.threshold * scale)
+            product = covariance.multiply(x)
+            pull = sparsity.pull(product)
+            if np.setdiff1d(found.entering(pull), pool).size:
+                break
+            relaxed = True
+        else:
+            return found, product
+    return replace(found, status=Status.ITERATION_LIMIT), product
