@@ -1,0 +1,178 @@
+"""The sets that a problem's slack may lie in, and the packed form of a symmetric matrix."""
+
+import math
+import operator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dask_opt._errors import InputError
+from dask_opt._typing import FloatArray, IntArray
+from dask_opt.conic._checks import real_array, symmetric_matrix
+
+#: The largest order of one PSD block. It would need about 45 GB.
+MAX_ORDER = 20_000
+#: The most rows of a problem, where a PSD block of order n counts n(n+1)/2.
+MAX_ROWS = 250_000_000
+
+
+def _require_count(cone: object, count: int, *, least: int, most: int) -> None:
+    try:
+        in_range = least <= operator.index(count) <= most
+    except TypeError:
+        in_range = False
+    if not in_range:
+        raise InputError(
+            f"{type(cone).__name__} takes a whole number from {least} to {most:,}, not {count!r}"
+        )
+
+
+@dataclass(frozen=True)
+class ZeroCone:
+    """``size`` equalities: s = 0.
+
+    Examples
+    --------
+    >>> ZeroCone(3).size
+    3
+    """
+
+    size: int
+
+    def __post_init__(self) -> None:
+        _require_count(self, self.size, least=0, most=MAX_ROWS)
+
+
+@dataclass(frozen=True)
+class NonnegativeCone:
+    """``size`` inequalities: s ≥ 0.
+
+    Examples
+    --------
+    >>> NonnegativeCone(3).size
+    3
+    """
+
+    size: int
+
+    def __post_init__(self) -> None:
+        _require_count(self, self.size, least=0, most=MAX_ROWS)
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Two-sided bounds, ``lower`` ≤ s ≤ ``upper``. A bound may be infinite.
+
+    Examples
+    --------
+    >>> Box([0, -1], [1, float("inf")]).size
+    2
+    """
+
+    lower: ArrayLike
+    upper: ArrayLike
+
+    def __post_init__(self) -> None:
+        lower = real_array(self.lower, "Box.lower", ndim=1, infinite=True)
+        upper = real_array(self.upper, "Box.upper", ndim=1, infinite=True)
+        if lower.shape != upper.shape:
+            raise InputError(f"Box has {len(lower)} lower bounds but {len(upper)} upper bounds")
+        empty = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
+        if len(empty):
+            i = empty[0]
+            raise InputError(f"Box is empty at index {i}: from {lower[i]} to {upper[i]}")
+        object.__setattr__(self, "lower", lower.copy())
+        object.__setattr__(self, "upper", upper.copy())
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return int(np.size(self.lower))
+
+
+@dataclass(frozen=True)
+class SecondOrderCone:
+    """``size`` rows with s[0] ≥ ‖s[1:]‖.
+
+    Examples
+    --------
+    >>> SecondOrderCone(3).size
+    3
+    """
+
+    size: int
+
+    def __post_init__(self) -> None:
+        _require_count(self, self.size, least=1, most=MAX_ROWS)
+
+
+@dataclass(frozen=True)
+class PSDCone:
+    """Positive semidefinite matrices with ``order`` rows, packed as `svec` packs them.
+
+    Examples
+    --------
+    >>> PSDCone(3).size
+    6
+    """
+
+    order: int
+
+    def __post_init__(self) -> None:
+        _require_count(self, self.order, least=1, most=MAX_ORDER)
+
+    @property
+    def size(self) -> int:
+        """The number of rows, order · (order + 1) / 2."""
+        return int(self.order) * (int(self.order) + 1) // 2
+
+
+Cone = ZeroCone | NonnegativeCone | Box | SecondOrderCone | PSDCone
+
+
+def triangle(order: int) -> tuple[IntArray, IntArray]:
+    """The row and the column of each packed entry; row ≤ column."""
+    index = np.arange(order, dtype=np.int32)
+    column = np.repeat(index, index + 1)
+    return np.arange(len(column), dtype=np.int32) - column * (column + 1) // 2, column
+
+
+def packed_index(row: IntArray, column: IntArray) -> IntArray:
+    """Where the entry (row, column) of the upper triangle lies in the packed form."""
+    return column * (column + 1) // 2 + row
+
+
+def svec(matrix: ArrayLike) -> FloatArray:
+    """Pack a symmetric matrix: the upper triangle by columns, off-diagonal entries times √2.
+
+    The factor keeps inner products: ``svec(X) @ svec(Y) == trace(X @ Y)``.
+
+    Examples
+    --------
+    >>> svec([[1, 2], [2, 3]]).round(3).tolist()
+    [1.0, 2.828, 3.0]
+    """
+    X = symmetric_matrix(matrix, "matrix")
+    row, column = triangle(len(X))
+    return X[column, row] * np.where(row == column, 1.0, math.sqrt(2))
+
+
+def smat(vector: ArrayLike) -> FloatArray:
+    """Unpack what `svec` packed.
+
+    Examples
+    --------
+    >>> smat(svec([[1, 2], [2, 3]])).round(12).tolist()
+    [[1.0, 2.0], [2.0, 3.0]]
+    """
+    packed = real_array(vector, "vector", ndim=1)
+    order = math.isqrt(2 * len(packed))
+    if order * (order + 1) // 2 != len(packed):
+        raise InputError(f"vector has {len(packed)} entries, which is not n(n+1)/2 for any n")
+    X = np.empty((order, order))
+    lower = np.tri(order, dtype=bool)
+    X[lower] = X.T[lower] = packed / math.sqrt(2)
+    index = np.arange(order)
+    X[index, index] = packed[packed_index(index, index)]
+    return X

@@ -1,0 +1,164 @@
+"""The loop of Algorithm 3.1, and the decisions on when to stop."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_opt._status import Status
+from dask_opt.conic._admm import Iterate
+from dask_opt.conic._anderson import Anderson
+from dask_opt.conic._certificates import Certificate, CertificateSearch
+from dask_opt.conic._result import ConicProgress, ConicResult
+from dask_opt.conic._scaling import Adaptation
+from dask_opt.conic._verify import Errors, Point, Verifier
+
+CHECK_INTERVAL = 10
+#: The errors allowed in a projection and in CG, as shares of the last fixed-point residual.
+PROJECTION_SHARE = 1.0
+CG_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The checked options of `solve_conic`."""
+
+    tol: float
+    max_iterations: int
+    time_limit: float
+    approximate: bool
+    callback: Callable[[ConicProgress], object] | None
+    #: The reading of `time.perf_counter` when the solve began.
+    started: float
+
+
+class Driver:
+    """One solve."""
+
+    def __init__(self, iterate: Iterate, settings: Settings, *, warm: bool) -> None:
+        self._iterate, self._settings = iterate, settings
+        self._verifier = Verifier(iterate.problem)
+        self._search = CertificateSearch(iterate)
+        self._adaptation = Adaptation(iterate, warm=warm)
+        self._iteration = 0
+        self._certificate: Certificate | None = None
+        self._point, self._errors = self._measure()
+        self._best = self._point, self._errors
+        #: Shrinks each time that a point passes only because its projection was inexact.
+        self._trust = 1.0
+
+    def run(self) -> ConicResult:
+        """Iterate until there is an answer or a limit is reached."""
+        try:
+            status = self._loop()
+        except np.linalg.LinAlgError:
+            self._point, self._errors = self._best
+            return self._result(Status.NUMERICAL_ERROR)
+        return self._result(status if self._is_answer(status) else self._fall_back(status))
+
+    def _loop(self) -> Status:
+        iterate = self._iterate
+        anderson = Anderson(iterate.v)
+        residual = first_residual = np.inf
+        while True:
+            self._iteration += 1
+            # Theorem 3.2.1 needs errors that are summable, and speed needs them to shrink in step.
+            allowed = self._trust * min(residual, 100 * first_residual / self._iteration**1.01)
+            inexact = self._settings.approximate and not self._search.promising
+            iterate.project(PROJECTION_SHARE * allowed if inexact else 0.0)
+            iterate.solve(CG_SHARE * allowed)
+            limit = self._limit()
+            if limit or self._iteration % CHECK_INTERVAL == 0 or self._iteration == 1:
+                if status := self._check() or limit:
+                    return status
+                if self._adaptation.update(self._iteration, self._point, self._errors):
+                    anderson.restart(iterate.v)
+                    # The first step in a new metric needs the projection in that metric.
+                    continue
+            residual = iterate.relax()
+            if not np.isfinite(residual):
+                return Status.NUMERICAL_ERROR
+            if self._iteration == 1:
+                first_residual = residual
+            anderson.advance(iterate.v)
+
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._settings.started
+
+    def _limit(self) -> Status | None:
+        if self._iteration >= self._settings.max_iterations:
+            return Status.ITERATION_LIMIT
+        return Status.TIME_LIMIT if self._seconds() >= self._settings.time_limit else None
+
+    def _measure(self) -> tuple[Point, Errors]:
+        point = self._iterate.point()
+        return point, self._verifier.errors(point)
+
+    def _measure_exactly(self) -> None:
+        self._iterate.project(0.0)
+        self._iterate.solve(0.0)
+        self._point, self._errors = self._measure()
+
+    def _check(self) -> Status | None:
+        """The status that the present iterate has earned, if any."""
+        tol = self._settings.tol
+        self._point, self._errors = self._measure()
+        if not self._iterate.problem.cones.exact and self._errors.worst <= tol * self._trust**0.5:
+            self._measure_exactly()
+            self._trust *= 1.0 if self._errors.worst <= tol else 0.5
+        errors = self._errors
+        if errors.worst <= self._best[1].worst or self._iteration == 1:
+            self._best = self._point, errors
+        stop = self._settings.callback and self._settings.callback(
+            ConicProgress(
+                self._iteration,
+                self._seconds(),
+                errors.objective,
+                errors.primal,
+                errors.dual,
+                errors.gap,
+            )
+        )
+        if self._iterate.problem.cones.exact and errors.worst <= tol:
+            return Status.OPTIMAL
+        self._certificate = self._search.look(self._iteration)
+        if self._certificate:
+            return self._certificate.status
+        return Status.INTERRUPTED if stop is True or stop is np.True_ else None
+
+    def _is_answer(self, status: Status) -> bool:
+        return status == Status.OPTIMAL or self._certificate is not None
+
+    def _fall_back(self, status: Status) -> Status:
+        """Go back to the best point seen, and put it exactly into the cones."""
+        self._point, self._errors = self._best
+        if self._iterate.problem.cones.approximate_calls and np.isfinite(self._errors.worst):
+            self._iterate.start_from(self._point)
+            self._measure_exactly()
+        return Status.OPTIMAL if self._errors.worst <= self._settings.tol else status
+
+    def _result(self, status: Status) -> ConicResult:
+        problem, point, errors = self._iterate.problem, self._point, self._errors
+        direction = self._certificate.direction if self._certificate else None
+        objectives = errors.objective, errors.dual_objective
+        if direction is not None and status == Status.PRIMAL_INFEASIBLE:
+            direction, objectives = problem.to_caller(direction), (np.inf, np.inf)
+        elif direction is not None:
+            objectives = -np.inf, -np.inf
+        return ConicResult(
+            status=status,
+            x=point.x,
+            s=problem.to_caller(point.s),
+            y=problem.to_caller(point.y),
+            objective=objectives[0],
+            dual_objective=objectives[1],
+            primal_residual=errors.primal,
+            dual_residual=errors.dual,
+            gap=errors.gap,
+            certificate=direction,
+            iterations=self._iteration,
+            seconds=self._seconds(),
+            approximate_projections=problem.cones.approximate_calls,
+            _scales=self._iterate.node_scales,
+        )

@@ -1,0 +1,78 @@
+"""A conic problem after its checks, with its rows arranged for the solver."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_opt._errors import InputError
+from dask_opt._typing import FloatArray, IntArray
+from dask_opt.conic._checks import real_array, require_symmetric, sparse_matrix
+from dask_opt.conic._cones import MAX_ROWS, Cone
+from dask_opt.conic._linear import is_positive_semidefinite
+from dask_opt.conic._product import ConeProduct, arrange
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise ½xᵀPx + qᵀx subject to Ax + s = b with s in `cones`."""
+
+    P: sp.csc_array
+    q: FloatArray
+    A: sp.csc_array
+    b: FloatArray
+    cones: ConeProduct
+    #: The caller's row for each row here, and how many rows the caller has.
+    rows: IntArray
+    caller_rows: int
+
+    def to_caller(self, vector: FloatArray) -> FloatArray:
+        """A vector over the rows here, in the caller's order."""
+        out = np.zeros(self.caller_rows)
+        out[self.rows] = vector
+        return out
+
+
+def build_problem(P: Any, q: Any, A: Any, b: Any, cones: Iterable[Cone]) -> Problem:
+    """Check the arguments of `solve_conic` and arrange the rows."""
+    cones, m = _checked_cones(cones)
+    q, b = real_array(q, "q", ndim=1), real_array(b, "b", ndim=1)
+    n = len(q)
+    if n == 0:
+        raise InputError("q is empty, so the problem has no variables")
+    if len(b) != m:
+        raise InputError(f"b has {len(b):,} entries, but the cones have {m:,} rows in all")
+    A = sparse_matrix(A, "A", (m, n))
+    P = sp.csc_array((n, n)) if P is None else _checked_quadratic(P, n)
+    used = b != 0
+    used[A.indices] = True
+    product, rows = arrange(cones, used)
+    place = np.empty(m, dtype=np.int32)
+    place[rows] = np.arange(len(rows), dtype=np.int32)
+    A = sp.csc_array((A.data, place[A.indices], A.indptr), shape=(len(rows), n))
+    return Problem(P, q, A, b[rows], product, rows.astype(np.int32), m)
+
+
+def _checked_cones(cones: Any) -> tuple[list[Cone], int]:
+    listed = list(cones) if isinstance(cones, Iterable) else [cones]
+    for cone in listed:
+        if not isinstance(cone, Cone):
+            raise InputError(
+                "cones must list ZeroCone, NonnegativeCone, Box, SecondOrderCone and PSDCone "
+                f"objects, but holds {cone!r}"
+            )
+    rows = sum(int(cone.size) for cone in listed)
+    if rows > MAX_ROWS:
+        raise InputError(f"the cones have {rows:,} rows in all; the limit is {MAX_ROWS:,}")
+    return listed, rows
+
+
+def _checked_quadratic(value: Any, n: int) -> sp.csc_array:
+    P = sparse_matrix(value, "P", (n, n))
+    require_symmetric(P, "P")
+    P = sp.csc_array((P + P.T) / 2)
+    if not is_positive_semidefinite(P):
+        raise InputError("P must be positive semidefinite, but has a negative eigenvalue")
+    return P

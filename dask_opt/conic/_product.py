@@ -1,0 +1,203 @@
+"""The product of a problem's cones, with the rows in the order that projects fastest.
+
+Scalar rows come first, each as an interval, then second-order cones, then PSD blocks by order.
+
+A *node* is what may be scaled on its own without changing the cone: a scalar row, a whole
+second-order cone, or one index of a PSD block (since DSD ⪰ 0 exactly when S ⪰ 0). Each row has a
+left and a right node, which differ only off the diagonal of a PSD block. A *group* is a scalar
+row or a whole cone.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt.conic import _cones
+from dask_opt.conic._cones import packed_index, triangle
+from dask_opt.conic._psd import BATCH_ORDER, LargeBlock, SmallBlocks
+
+
+class ConeProduct:
+    """Intervals, then second-order cones of `soc_sizes`, then PSD blocks of sorted `orders`."""
+
+    def __init__(
+        self, lower: FloatArray, upper: FloatArray, soc_sizes: Sequence[int], orders: Sequence[int]
+    ) -> None:
+        self.lower, self.upper, self.scalars = lower, upper, len(lower)
+        self._soc_sizes = np.array(soc_sizes, dtype=np.int64)
+        self._soc_heads = np.cumsum(self._soc_sizes) - self._soc_sizes
+        self._soc_rows = slice(self.scalars, self.scalars + sum(soc_sizes))
+        sizes = np.concatenate(
+            [np.ones(self.scalars), soc_sizes, [n * (n + 1) // 2 for n in orders]]
+        ).astype(np.int64)
+        self.group_starts = np.cumsum(sizes) - sizes
+        plain = self.scalars + len(soc_sizes)
+        self.node_group = np.repeat(np.arange(len(sizes)), [1] * plain + list(orders))
+        nodes = np.repeat(np.arange(plain, dtype=np.int32), sizes[:plain])
+        left, right = [nodes], [nodes]
+        self._blocks: list[tuple[slice, slice, SmallBlocks | LargeBlock]] = []
+        self._rng = np.random.default_rng(0)
+        row, node = len(nodes), plain
+        for order, count in _batches(orders):
+            firsts = node + order * np.arange(count, dtype=np.int32)[:, None]
+            i, j = triangle(order)
+            left.append((firsts + i).ravel())
+            right.append((firsts + j).ravel())
+            rows, own = slice(row, row + count * len(i)), slice(node, node + count * order)
+            block = SmallBlocks(order) if order <= BATCH_ORDER else LargeBlock(order, self._rng)
+            self._blocks.append((rows, own, block))
+            row, node = rows.stop, own.stop
+        self.left, self.right = np.concatenate(left), np.concatenate(right)
+        diagonal = np.flatnonzero(self.left == self.right)
+        #: The row that stands for each node: a scalar, a cone's head or a diagonal entry.
+        self.node_rows = np.concatenate([self.group_starts[:plain], diagonal[len(nodes) :]])
+
+    @property
+    def approximate_calls(self) -> int:
+        """How many projections LOBPCG has done."""
+        return sum(b.approximate_calls for _, _, b in self._blocks if isinstance(b, LargeBlock))
+
+    @property
+    def exact(self) -> bool:
+        """Whether the last projection was exact in every block."""
+        return all(b.exact for _, _, b in self._blocks if isinstance(b, LargeBlock))
+
+    def project(
+        self, v: FloatArray, out: FloatArray, bounds: tuple[FloatArray, FloatArray], tol: float
+    ) -> None:
+        """out ← Π(v), with these bounds on the scalar rows; exactly if `tol` is 0."""
+        self._project_plain(v, out, bounds)
+        for rows, _, block in self._blocks:
+            block.project(v[rows], out[rows], tol / len(self._blocks) ** 0.5)
+
+    def project_recession(self, v: FloatArray) -> FloatArray:
+        """The exact projection onto the directions in which the set is unbounded."""
+        out = np.empty_like(v)
+        self._project_plain(v, out, self.recession_bounds())
+        for rows, nodes, block in self._blocks:
+            # A block of its own, so that the iterates keep their warm start.
+            large = isinstance(block, LargeBlock)
+            fresh = LargeBlock(nodes.stop - nodes.start, self._rng) if large else block
+            fresh.project(v[rows], out[rows], 0.0)
+        return out
+
+    def recession_bounds(self) -> tuple[FloatArray, FloatArray]:
+        """The scalar rows' bounds with each finite one moved to zero."""
+        lower, upper = (np.where(np.isinf(side), side, 0.0) for side in (self.lower, self.upper))
+        return lower, upper
+
+    def expect_low_rank(self, variables: int) -> None:
+        """Tell each large block what rank Pataki's bound allows a solution.
+
+        An extreme point of rank r needs r(r+1)/2 equations to fix it. The multiplier has one for
+        each variable that no equality removes, and the slack has all the other rows.
+        """
+        on_y = max(variables - int(np.count_nonzero(self.lower == self.upper)), 1)
+        on_s = max(len(self.left) - variables, 1)
+        for _, _, block in self._blocks:
+            if isinstance(block, LargeBlock):
+                block.expect(-1.0 if on_y < on_s else 1.0, math.isqrt(2 * min(on_y, on_s)))
+
+    def rescale(self, factors: FloatArray) -> None:
+        """Carry the warm starts over a change of each node's scale by `factors`."""
+        for _, nodes, block in self._blocks:
+            if isinstance(block, LargeBlock):
+                block.rescale(factors[nodes])
+
+    def row_scales(self, node_scales: FloatArray) -> FloatArray:
+        """The scale of each row: the geometric mean of its two nodes' scales."""
+        roots = np.sqrt(node_scales)
+        scales = roots[self.left]
+        scales *= roots[self.right]
+        return scales
+
+    def group_norms(self, v: FloatArray) -> FloatArray:
+        """The Euclidean norm of each group of rows."""
+        return np.sqrt(np.add.reduceat(v * v, self.group_starts)) if len(v) else v
+
+    def _project_plain(
+        self, v: FloatArray, out: FloatArray, bounds: tuple[FloatArray, FloatArray]
+    ) -> None:
+        if self.scalars:
+            head = out[: self.scalars]
+            np.minimum(np.maximum(v[: self.scalars], bounds[0], out=head), bounds[1], out=head)
+        if len(self._soc_sizes):
+            out[self._soc_rows] = self._project_second_order(v[self._soc_rows])
+
+    def _project_second_order(self, v: FloatArray) -> FloatArray:
+        heads = v[self._soc_heads]
+        squares = v * v
+        squares[self._soc_heads] = 0
+        tails = np.sqrt(np.add.reduceat(squares, self._soc_heads))
+        new_heads = np.maximum(np.maximum(heads, (heads + tails) / 2), 0)
+        shrink = np.divide(new_heads, tails, out=np.ones_like(tails), where=tails > new_heads)
+        out = v * np.repeat(shrink, self._soc_sizes)
+        out[self._soc_heads] = new_heads
+        return out
+
+
+def _batches(orders: Sequence[int]) -> Iterator[tuple[int, int]]:
+    for order, run in itertools.groupby(orders):
+        count = len(list(run))
+        yield from [(order, count)] if order <= BATCH_ORDER else [(order, 1)] * count
+
+
+def arrange(cones: Sequence[_cones.Cone], used: BoolArray) -> tuple[ConeProduct, IntArray]:
+    """The product of `cones`, and the caller's row for each of its rows.
+
+    `used` marks the rows where A or b has an entry. A PSD block that is block diagonal in those
+    rows is split, and the rows between its parts, where both s and y may be zero, are left out.
+    """
+    none = np.zeros(0, dtype=np.int64)
+    scalar_rows, lower, upper = [none], [np.zeros(0)], [np.zeros(0)]
+    soc_rows, psd_rows = [], []
+    start = 0
+    for cone in cones:
+        if isinstance(cone, _cones.PSDCone):
+            alone, parts = _split(cone.order, used[start : start + cone.size])
+            psd_rows += [(order, start + rows) for order, rows in parts]
+            scalar_rows.append(start + alone)
+        elif isinstance(cone, _cones.SecondOrderCone):
+            soc_rows.append(np.arange(start, start + cone.size))
+            scalar_rows.append(none)
+        else:
+            scalar_rows.append(np.arange(start, start + cone.size))
+        for side, bound in zip((lower, upper), _interval(cone), strict=True):
+            side.append(np.full(len(scalar_rows[-1]), bound))
+        start += cone.size
+    psd_rows.sort(key=lambda part: part[0])
+    product = ConeProduct(
+        np.concatenate(lower),
+        np.concatenate(upper),
+        [len(rows) for rows in soc_rows],
+        [order for order, _ in psd_rows],
+    )
+    return product, np.concatenate(scalar_rows + soc_rows + [rows for _, rows in psd_rows])
+
+
+def _interval(cone: _cones.Cone) -> tuple[object, object]:
+    if isinstance(cone, _cones.Box):
+        return cone.lower, cone.upper
+    return 0.0, 0.0 if isinstance(cone, _cones.ZeroCone) else np.inf
+
+
+def _split(order: int, used: BoolArray) -> tuple[IntArray, list[tuple[int, IntArray]]]:
+    """The packed rows of a block's parts of order 1, and the order and rows of each other part."""
+    if order > 1 and used.all():
+        return np.zeros(0, dtype=np.int64), [(order, np.arange(len(used)))]
+    i, j = (index[used] for index in triangle(order))
+    graph = sp.coo_array((np.ones(len(i), dtype=bool), (i, j)), shape=(order, order))
+    _, labels = connected_components(graph, directed=False)
+    sizes = np.bincount(labels)
+    alone = np.flatnonzero(sizes[labels] == 1)
+    parts = []
+    for label in np.flatnonzero(sizes > 1):
+        members = np.flatnonzero(labels == label)
+        i, j = triangle(len(members))
+        parts.append((len(members), packed_index(members[i], members[j])))
+    return packed_index(alone, alone), parts

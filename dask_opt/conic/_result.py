@@ -1,0 +1,76 @@
+"""What `solve_conic` returns, and what it tells a callback."""
+
+from dataclasses import dataclass, field
+
+from dask_opt._status import Status
+from dask_opt._typing import FloatArray
+
+
+@dataclass(frozen=True)
+class ConicProgress:
+    """The state of a running solve. The fields mean what they do in `ConicResult`.
+
+    Examples
+    --------
+    >>> from dask_opt.conic import NonnegativeCone, solve_conic
+    >>> seen = []
+    >>> _ = solve_conic(None, [1], [[-1]], [-2], [NonnegativeCone(1)], callback=seen.append)
+    >>> seen[0].iteration
+    1
+    """
+
+    iteration: int
+    seconds: float
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    gap: float
+
+
+@dataclass(frozen=True, eq=False)
+class ConicResult:
+    """The outcome of `solve_conic`.
+
+    Attributes
+    ----------
+    status
+        ``optimal``, ``primal_infeasible`` or ``dual_infeasible``, each verified; or
+        ``iteration_limit``, ``time_limit``, ``interrupted`` or ``numerical_error``.
+    x, s, y
+        The variables, the slack and the multiplier: Ax + s ≈ b and Px + q + Aᵀy ≈ 0, with s in
+        the cones and y in their duals. At a limit they are the best point seen.
+    objective, dual_objective
+        ½xᵀPx + qᵀx and its dual; +∞ if primal infeasible and −∞ if dual infeasible.
+    primal_residual, dual_residual, gap
+        The relative errors of (x, s, y). ``optimal`` means that none is above ``tol``.
+    certificate
+        If primal infeasible, a y in the dual cones with Aᵀy = 0 and bᵀy = −1. If dual
+        infeasible, an x with Px = 0, qᵀx = −1 and −Ax in the cones. Otherwise None.
+    iterations, seconds
+        The work done, setting up included.
+    approximate_projections
+        How many projections of a PSD block were done by LOBPCG.
+
+    Examples
+    --------
+    >>> from dask_opt.conic import NonnegativeCone, solve_conic
+    >>> result = solve_conic(None, [0], [[1], [-1]], [0, -1], [NonnegativeCone(2)])  # 1 ≤ x ≤ 0
+    >>> print(result.status, result.certificate.round(6))
+    primal_infeasible [1. 1.]
+    """
+
+    status: Status
+    x: FloatArray = field(repr=False)
+    s: FloatArray = field(repr=False)
+    y: FloatArray = field(repr=False)
+    objective: float
+    dual_objective: float
+    primal_residual: float
+    dual_residual: float
+    gap: float
+    certificate: FloatArray | None = field(repr=False)
+    iterations: int
+    seconds: float
+    approximate_projections: int
+    #: The scales that the solve ended with, for a warm start.
+    _scales: FloatArray | None = field(default=None, repr=False)

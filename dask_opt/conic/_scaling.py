@@ -1,0 +1,153 @@
+"""The metric of ADMM: one scale for each node of the cones, which also stands in for ρ."""
+
+import numpy as np
+
+from dask_opt._typing import FloatArray
+from dask_opt.conic._admm import Iterate
+from dask_opt.conic._problem import Problem
+from dask_opt.conic._verify import Errors, Point, dot
+
+RUIZ_PASSES = 10
+#: Equalities are always active, so they take a larger ρ: this squared.
+EQUALITY_SCALE = 30.0
+#: The first ρ, and the ρ aimed at, as multiples of the one that balances s and y.
+FIRST_BIAS = 5.0
+BIAS = 2.0
+#: Scales change at intervals that grow by this factor, and then never again, so that the
+#: convergence theorem for a fixed metric applies.
+GROWTH = 1.5
+LONGEST_INTERVAL = 1000
+LAST_CHANGE = 100_000
+#: How far a scale may move from where it began.
+RANGE = 1e5
+NODE_POWER = 0.25
+NODE_FLOOR = 0.1
+#: How often a variable that costs nothing may be doubled.
+MAX_DOUBLINGS = 20
+
+
+def equilibrate(problem: Problem) -> FloatArray:
+    """Node scales from Ruiz's iteration, times a first ρ from the sizes of b and q."""
+    A, cones = problem.A, problem.cones
+    left, right = cones.left[A.indices], cones.right[A.indices]
+    columns = np.repeat(np.arange(A.shape[1]), np.diff(A.indptr))
+    nodes, variables = np.ones(len(cones.node_rows)), np.ones(A.shape[1])
+    for _ in range(RUIZ_PASSES):
+        sizes = np.abs(A.data) * np.sqrt(nodes[left] * nodes[right]) * variables[columns]
+        node_size, variable_size = np.zeros(len(nodes)), np.zeros(len(variables))
+        np.maximum.at(variable_size, columns, sizes)
+        np.maximum.at(node_size, left, sizes)
+        np.maximum.at(node_size, right, sizes)
+        node_size[node_size == 0] = variable_size[variable_size == 0] = 1
+        nodes /= np.sqrt(node_size)
+        variables /= np.sqrt(variable_size)
+        if np.abs(np.log(np.concatenate([node_size, variable_size]))).max() < 0.1:
+            break
+    nodes *= np.sqrt(_first_rho(problem, nodes))
+    nodes[: cones.scalars][cones.lower == cones.upper] *= EQUALITY_SCALE
+    return nodes
+
+
+def _first_rho(problem: Problem, nodes: FloatArray) -> float:
+    cones = problem.cones
+    scales = cones.row_scales(nodes)
+    squares = problem.A.power(2).T @ scales**2
+    used = squares > 0
+    bounds = np.concatenate([side * scales[: cones.scalars] for side in (cones.lower, cones.upper)])
+    s_size = np.hypot(_norm(problem.b * scales), _norm(bounds[np.isfinite(bounds)]))
+    y_size = _norm(problem.q[used] / np.sqrt(squares[used]))
+    if y_size > 0 and s_size > 0:
+        return float(FIRST_BIAS * y_size / s_size)
+    curvature = problem.P.diagonal()[used] / squares[used]
+    return float(curvature.mean()) if curvature.any() else 1.0
+
+
+def _norm(vector: FloatArray) -> float:
+    return float(np.sqrt(dot(vector, vector)))
+
+
+class Adaptation:
+    """Changes to the scales, and long steps in variables that cost nothing, during a solve."""
+
+    def __init__(self, iterate: Iterate, *, warm: bool) -> None:
+        self._iterate = iterate
+        self._first_scales = iterate.node_scales
+        self._next_change = 30.0 if warm else 10.0
+        #: How far `_push` has moved x, how often, and the variables it may not move.
+        self._pushed = np.zeros(len(iterate.x))
+        self._doublings = np.zeros(len(iterate.x), dtype=np.int64)
+        self._is_free: dict[tuple[int, float], bool] = {}
+
+    def update(self, iteration: int, point: Point, errors: Errors) -> bool:
+        """Adapt to this point of the iterates. Returns whether they were changed."""
+        changed = False
+        if self._next_change <= iteration <= LAST_CHANGE:
+            self._next_change = min(GROWTH * iteration, iteration + LONGEST_INTERVAL)
+            changed = self._rebalance()
+        if iteration >= 20 and errors.dual > max(errors.primal, errors.gap):
+            changed |= self._push(errors.worst_variable, point)
+        return changed
+
+    def _slack(self) -> FloatArray:
+        """s without what `_push` added, and with each scalar row as its distance from a bound."""
+        iterate = self._iterate
+        slack = iterate.s + iterate.A @ self._pushed
+        lower, upper = iterate.bounds
+        head = slack[: len(lower)]
+        distance = np.minimum(head - lower, upper - head)
+        head[:] = np.where(np.isfinite(distance), distance, 0.0)
+        return slack
+
+    def _rebalance(self) -> bool:
+        """Move ρ towards equal relative residuals, and each node towards s and y of equal size."""
+        iterate, cones = self._iterate, self._iterate.problem.cones
+        s, y = self._slack(), iterate.s - iterate.v
+        primal, dual = iterate.split_residual()
+        up, down = BIAS * primal * _norm(y), dual * _norm(s)
+        ratio = 1.0 if up == down else 100.0 if up > 100 * down else max(up / down, 0.01)
+        factors = np.full(len(cones.node_rows), ratio**0.25)
+        inequality = np.ones(len(factors), dtype=bool)
+        inequality[: cones.scalars] = cones.lower < cones.upper
+        s, y = (np.abs(vector[cones.node_rows[inequality]]) for vector in (s, y))
+        if s.any() and y.any():
+            # Complementarity makes one of the two zero, so each has a floor.
+            balance = (y / y.mean() + NODE_FLOOR) / (s / s.mean() + NODE_FLOOR)
+            factors[inequality] *= balance**NODE_POWER
+        first = self._first_scales
+        scales = np.clip(iterate.node_scales * factors, first / RANGE, first * RANGE)
+        if not np.abs(np.log(scales / iterate.node_scales)).max(initial=0) > 0.1:
+            return False
+        iterate.rescale(scales)
+        return True
+
+    def _push(self, j: int, point: Point) -> bool:
+        """Double a variable that costs nothing and only loosens the constraints.
+
+        Such a variable leaves the dual with no interior point, and ADMM would send it to infinity
+        at a crawl. A constraint like eᵀYe = 0 makes one.
+        """
+        iterate, problem = self._iterate, self._iterate.problem
+        if problem.q[j] != 0 or problem.P[j, j] != 0 or self._doublings[j] >= MAX_DOUBLINGS:
+            return False
+        direction = np.zeros(len(problem.q))
+        direction[j] = 1.0
+        column = problem.A @ direction
+        sign = -float(np.sign(dot(column, point.y)))
+        if (j, sign) not in self._is_free:
+            self._is_free[j, sign] = sign != 0 and self._is_recession(-sign * column)
+        if not self._is_free[j, sign]:
+            return False
+        direction[j] = sign * max(abs(self._pushed[j]), _norm(self._slack()) / iterate.lengths[j])
+        self._pushed += direction
+        self._doublings[j] += 1
+        iterate.shift(direction)
+        return True
+
+    def _is_recession(self, ds: FloatArray) -> bool:
+        cones = self._iterate.problem.cones
+        diagonal = np.abs(ds[cones.node_rows])
+        rows = np.flatnonzero(ds)
+        # A cheap refusal first: an entry of a PSD matrix needs both of its diagonal entries.
+        if not (diagonal[cones.left[rows]] * diagonal[cones.right[rows]]).all():
+            return False
+        return _norm(cones.project_recession(ds) - ds) <= 1e-12 * _norm(ds)

@@ -1,0 +1,121 @@
+"""`solve_conic`: checks the arguments, sets up the iterates and hands them to the driver."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dask_opt._errors import InputError
+from dask_opt.conic._admm import Iterate
+from dask_opt.conic._checks import check_options, real_array, require_choice
+from dask_opt.conic._cones import Cone
+from dask_opt.conic._driver import Driver, Settings
+from dask_opt.conic._problem import Problem, build_problem
+from dask_opt.conic._result import ConicProgress, ConicResult
+from dask_opt.conic._scaling import equilibrate
+from dask_opt.conic._verify import Point
+
+WarmStart = ConicResult | tuple[ArrayLike, ArrayLike, ArrayLike]
+
+
+def solve_conic(
+    P: Any,
+    q: ArrayLike,
+    A: Any,
+    b: ArrayLike,
+    cones: Iterable[Cone],
+    *,
+    tol: float = 1e-4,
+    max_iterations: int = 20_000,
+    time_limit: float | None = None,
+    projection: Literal["auto", "exact"] = "auto",
+    linear_solver: Literal["direct", "cg"] = "direct",
+    warm_start: WarmStart | None = None,
+    callback: Callable[[ConicProgress], object] | None = None,
+) -> ConicResult:
+    """Minimise ½xᵀPx + qᵀx subject to Ax + s = b, with s in a product of cones, by ADMM.
+
+    Parameters
+    ----------
+    P : (n, n) array, sparse array or None
+        Symmetric positive semidefinite, with both triangles given. None means zero.
+    q : (n,) array
+    A : (m, n) array or sparse array
+    b : (m,) array
+    cones
+        `ZeroCone`, `NonnegativeCone`, `Box`, `SecondOrderCone` and `PSDCone` objects, in any
+        order. Each takes the next rows of A and b.
+    tol
+        The largest relative primal residual, dual residual and gap that count as ``optimal``.
+    max_iterations, time_limit
+        Where to give up. The time, in seconds, is read once an iteration.
+    projection
+        ``"auto"`` projects large PSD blocks by LOBPCG while that is cheaper than LAPACK, and
+        ``"exact"`` never does. The point returned is always projected exactly.
+    linear_solver
+        ``"direct"`` keeps a factorisation. ``"cg"`` needs only products with P and A.
+    warm_start
+        The result of a problem of the same shape, or a tuple (x, s, y).
+    callback
+        Called with a `ConicProgress` every ten iterations. It returns True to stop the solve.
+
+    Returns
+    -------
+    ConicResult
+
+    Examples
+    --------
+    The largest eigenvalue of C is the least x with xI − C positive semidefinite:
+
+    >>> import numpy as np
+    >>> from dask_opt.conic import PSDCone, svec
+    >>> C = np.array([[2.0, 1.0], [1.0, 2.0]])
+    >>> result = solve_conic(None, [1], -svec(np.eye(2))[:, None], -svec(C), [PSDCone(2)])
+    >>> print(result.status, round(result.objective, 2))
+    optimal 3.0
+    """
+    started = time.perf_counter()
+    check_options(tol, max_iterations, time_limit, projection)
+    require_choice(linear_solver, "linear_solver", ("direct", "cg"))
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
+    settings = Settings(
+        tol, max_iterations, time_limit or np.inf, projection == "auto", callback, started
+    )
+    problem = build_problem(P, q, A, b, cones)
+    # Iterates that overflow end in the status numerical_error, which says it better.
+    with np.errstate(over="ignore", invalid="ignore"):
+        iterate = _first_iterate(problem, warm_start, direct=linear_solver == "direct")
+        return Driver(iterate, settings, warm=warm_start is not None).run()
+
+
+def _first_iterate(problem: Problem, warm_start: WarmStart | None, *, direct: bool) -> Iterate:
+    if warm_start is None:
+        problem.cones.expect_low_rank(len(problem.q))
+        return Iterate(problem, equilibrate(problem), direct=direct)
+    point = _checked_point(problem, warm_start)
+    solved = isinstance(warm_start, ConicResult) and warm_start.certificate is None
+    scales = warm_start._scales if isinstance(warm_start, ConicResult) and solved else None
+    if scales is None or len(scales) != len(problem.cones.node_rows):
+        scales = equilibrate(problem)
+    iterate = Iterate(problem, scales, direct=direct)
+    # The iterates of an infeasible problem are on their way to infinity, and no place to start.
+    if solved or isinstance(warm_start, tuple | list):
+        iterate.start_from(point)
+    return iterate
+
+
+def _checked_point(problem: Problem, warm_start: Any) -> Point:
+    if isinstance(warm_start, ConicResult):
+        warm_start = warm_start.x, warm_start.s, warm_start.y
+    if not isinstance(warm_start, tuple | list) or len(warm_start) != 3:
+        raise InputError("warm_start must be a ConicResult or a tuple (x, s, y)")
+    vectors = []
+    lengths = len(problem.q), problem.caller_rows, problem.caller_rows
+    for name, value, length in zip("xsy", warm_start, lengths, strict=True):
+        vectors.append(real_array(value, f"warm_start's {name}", ndim=1))
+        if len(vectors[-1]) != length:
+            raise InputError(f"warm_start's {name} has {len(vectors[-1])} entries, not {length}")
+    return Point(vectors[0], vectors[1][problem.rows], vectors[2][problem.rows])

@@ -1,0 +1,95 @@
+"""The test behind `optimal`, on the caller's unscaled data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dask_opt._typing import FloatArray
+from dask_opt.conic._problem import Problem
+
+
+@dataclass(frozen=True)
+class Point:
+    """x, a slack s in the cones, and a multiplier y normal to the cones at s."""
+
+    x: FloatArray
+    s: FloatArray
+    y: FloatArray
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The objectives at a point, and its three relative errors."""
+
+    objective: float
+    dual_objective: float
+    primal: float
+    dual: float
+    gap: float
+    #: The variable with the largest dual residual.
+    worst_variable: int
+
+    @property
+    def worst(self) -> float:
+        """The largest of the three; NaN if any is."""
+        return float(np.max([self.primal, self.dual, self.gap]))
+
+
+def _unit(*arrays: FloatArray) -> float:
+    """1, or the largest entry if all are smaller: what an absolute tolerance is relative to."""
+    largest = max(float(np.abs(array).max(initial=0)) for array in arrays)
+    return min(1.0, largest) or 1.0
+
+
+def dot(a: FloatArray, b: FloatArray) -> float:
+    """aᵀb, but not through NumPy's BLAS, whose threads would spin against SciPy's."""
+    return float(np.einsum("i,i->", a, b))
+
+
+class Verifier:
+    """Measures points of one problem.
+
+    Each constraint and each variable is measured against its own data, so that one large entry
+    cannot hide the errors of the others.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._At = problem, problem.A.T
+        P, q, A, b, cones = problem.P, problem.q, problem.A, problem.b, problem.cones
+        sizes = np.abs(A.data)
+        group_size = np.zeros(len(cones.group_starts))
+        groups = cones.node_group[cones.left[A.indices]]
+        np.maximum.at(group_size, groups, sizes)
+        column_size = np.abs(P.diagonal())
+        columns = np.repeat(np.arange(len(q)), np.diff(A.indptr))
+        np.maximum.at(column_size, columns, sizes)
+        bounds = np.concatenate([cones.lower, cones.upper])
+        b_unit, q_unit = _unit(b, bounds[np.isfinite(bounds)]), _unit(q, P.data * _unit(b))
+        self._primal_scale = cones.group_norms(b) + np.minimum(_or_one(group_size), b_unit)
+        self._dual_scale = np.abs(q) + np.minimum(_or_one(column_size), q_unit)
+        self._objective_unit = b_unit * q_unit / sizes.max(initial=1.0)
+
+    def errors(self, point: Point) -> Errors:
+        """How far `point` is from the optimality conditions."""
+        problem, x, s, y = self._problem, point.x, point.s, point.y
+        Px = problem.P @ x
+        primal = problem.A @ x
+        primal += s
+        primal -= problem.b
+        dual = Px + problem.q + self._At @ y
+        objective = dot(x, Px / 2 + problem.q)
+        # The duality gap is the difference of these two, which could cancel by chance.
+        from_dual, from_primal = dot(x, dual), dot(y, primal)
+        shares = np.abs(dual) / (self._dual_scale + np.abs(Px))
+        return Errors(
+            objective=objective,
+            dual_objective=objective - from_dual + from_primal,
+            primal=float(np.max(problem.cones.group_norms(primal) / self._primal_scale, initial=0)),
+            dual=float(shares.max()),
+            gap=(abs(from_dual) + abs(from_primal)) / (self._objective_unit + abs(objective)),
+            worst_variable=int(shares.argmax()),
+        )
+
+
+def _or_one(sizes: FloatArray) -> FloatArray:
+    return np.where(sizes > 0, sizes, 1.0)
