@@ -16,6 +16,14 @@ def is_trusted_request(host: str | None, origin: str | None, listening_on: str) 
     return name is not None and not foreign and _is_trusted_host(name, listening_on)
 
 
+def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach a server that listens on `host`."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 def _is_trusted_host(name: str, listening_on: str) -> bool:
     """Whether a request for the host `name` comes from someone who meant this server.
 

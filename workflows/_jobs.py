@@ -140,7 +140,7 @@ def _run(jobs: list[Job], options: RunOptions, out: Path, recorder: _Recorder) -
     if not jobs:
         return
     if not options.wants_cluster and all(job.small and not job.on_driver for job in jobs):
-        with recorder.bar:
+        with watch(out, None, options), recorder.bar:
             for job in jobs:
                 _run_here(job, None, recorder)
         return

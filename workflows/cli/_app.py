@@ -1,12 +1,13 @@
 """The list of commands, and how any of them ends."""
 
+import functools
 import importlib
 import os
 import signal
 import sqlite3
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated
 
@@ -20,6 +21,10 @@ from dask_opt.workflows._output import say
 #: Command NAME is the function NAME in the module _NAME, which returns the exit status.
 COMMANDS: list[str] = [
     # One name a line, in the order of --help.
+    "tune",
+    "compare",
+    "show",
+    "dashboard",
 ]
 
 
@@ -34,10 +39,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status = _dispatch(arguments)
     except KeyboardInterrupt:
         status = 130
-    except Exception as error:
-        if debugging():
-            raise
-        return _explain(error)
     if status == 130:
         say("Interrupted. Finished work is saved: run the same command again to resume.")
     return status
@@ -51,10 +52,10 @@ def build_app(names: Sequence[str] = COMMANDS) -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
-    app.callback(result_callback=_exit)(_root)
+    app.callback()(_root)
     for name in names:
         module = importlib.import_module(f"dask_opt.workflows.cli._{name}")
-        app.command(name)(getattr(module, name))
+        app.command(name)(_ending_tidily(getattr(module, name)))
     return app
 
 
@@ -77,8 +78,20 @@ def _root(
     """
 
 
-def _exit(status: int | None, **_: object) -> None:
-    raise typer.Exit(status or 0)
+def _ending_tidily(command: Callable[..., int | None]) -> Callable[..., None]:
+    @functools.wraps(command)
+    def run(**values: object) -> None:
+        try:
+            status = command(**values) or 0
+        except (typer.Exit, typer.BadParameter, BrokenPipeError):
+            raise
+        except Exception as error:
+            if debugging():
+                raise
+            status = _explain(error)
+        raise typer.Exit(status)
+
+    return run
 
 
 def _dispatch(arguments: list[str]) -> int:
@@ -86,8 +99,9 @@ def _dispatch(arguments: list[str]) -> int:
     try:
         typer.main.get_command(app).main(arguments, prog_name="dask-opt")
     except SystemExit as end:
-        if isinstance(end.code, str):
-            raise RuntimeError(end.code) from end
+        if isinstance(end.code, str):  # The user's own code called sys.exit with a message.
+            say(f"error: {end.code}")
+            return 1
         return end.code or 0
     return 0
 

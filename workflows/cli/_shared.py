@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
+Command = Callable[..., int]
 JsonFlag = Annotated[
     bool, typer.Option("--json", help="Print one JSON object a line on standard output.")
 ]
@@ -40,26 +41,35 @@ _JOB_FLAGS = [
     _flag("memory_limit", str, "SIZE", "Memory of each local worker, such as 2GB."),
     _flag("scheduler", str, "ADDRESS", "Use this Dask cluster in place of a local one."),
     *_TLS_FLAGS,
-    _flag("dashboard", str, "[HOST:]PORT", "Where to serve the live page. By default on loopback."),
+    _flag("dashboard", str, "[HOST:]PORT", "Where to serve the page. By default on loopback."),
     _switch("no_dashboard", "Serve no live page."),
     _keyword("json", JsonFlag, False),
 ]
 
 
-def job_command(command: Callable[..., int]) -> Callable[..., int]:
-    """Add the shared flags to a command, which gets those given as ``**options``."""
-    signature = inspect.signature(command, eval_str=True)
-    own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
-    shared = [flag for flag in _JOB_FLAGS if flag.name not in {p.name for p in own}]
+def job_command(command: Command) -> Command:
+    """Add all the shared flags to a command, which gets those given as ``**options``."""
+    return with_flags(*(flag.name for flag in _JOB_FLAGS))(command)
 
-    @functools.wraps(command)
-    def with_shared_flags(**values: Any) -> int:
-        if values.pop("no_dashboard"):
-            values["dashboard"] = False
-        unset = {flag.name for flag in shared if values.get(flag.name) is None}
-        return command(**{name: value for name, value in values.items() if name not in unset})
 
-    parameters = [*own, *shared]
-    with_shared_flags.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    with_shared_flags.__annotations__ = {p.name: p.annotation for p in parameters}
-    return with_shared_flags
+def with_flags(*names: str) -> Callable[[Command], Command]:
+    """Like `job_command`, for some of the flags."""
+
+    def decorate(command: Command) -> Command:
+        signature = inspect.signature(command, eval_str=True)
+        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        added = set(names) - {parameter.name for parameter in own}
+
+        @functools.wraps(command)
+        def flagged(**values: Any) -> int:
+            if values.pop("no_dashboard", False):
+                values["dashboard"] = False
+            unset = {name for name in added if values.get(name) is None}
+            return command(**{name: value for name, value in values.items() if name not in unset})
+
+        parameters = [*own, *(flag for flag in _JOB_FLAGS if flag.name in added)]
+        vars(flagged)["__signature__"] = signature.replace(parameters=parameters)
+        flagged.__annotations__ = {p.name: p.annotation for p in parameters}
+        return flagged
+
+    return decorate

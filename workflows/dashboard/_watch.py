@@ -2,16 +2,31 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows._output import say
+from dask_opt.workflows.dashboard._dask_pages import advertise
+from dask_opt.workflows.dashboard._server import serve
 
 
 @contextmanager
 def watch(directory: str | os.PathLike[str], client: Any, options: RunOptions) -> Iterator[None]:
-    """Print the address at which the run can be watched."""
-    if options.dashboard and options.progress:
-        say(f"Dashboard: {client.dashboard_link}")
-    yield
+    """Serve the page of the run in `directory`, and print its address.
+
+    A run with no `client`, or one that prints nothing, is served only at an address asked for.
+    """
+    directory = Path(directory).absolute()
+    address = options.dashboard if isinstance(options.dashboard, str) else None
+    link = None if client is None else client.dashboard_link
+    with ExitStack() as stack:
+        if link:
+            stack.enter_context(advertise(directory, link))
+        if address or (options.dashboard and options.progress and client is not None):
+            server = stack.enter_context(serve(directory, address, link))
+            stack.callback(server.say_farewell)
+            if options.progress:
+                say(f"Dashboard: {server.url}")
+        yield

@@ -1,0 +1,58 @@
+"""``dask-opt dashboard``."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Unpack
+
+import typer
+
+from dask_opt.workflows._options import RunKeywords, RunOptions
+from dask_opt.workflows._output import print_json, say
+from dask_opt.workflows.cli._shared import with_flags
+
+
+@with_flags("dashboard", "tls_ca", "tls_cert", "tls_key", "json")
+def dashboard(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a run.")],
+    report: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE.html", help="Save the page as one file, and serve nothing."),
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Link to this Dask cluster. By default the run's."),
+    ] = None,
+    **keywords: Unpack[RunKeywords],
+) -> int:
+    """Serve the page of a finished or running run, or save it."""
+    from dask_opt.workflows.dashboard import save_report
+
+    options = RunOptions(**{**keywords, "scheduler": scheduler})
+    if report is None:
+        _serve(directory, options)
+    elif options.json:
+        print_json({"report": save_report(directory, report)})
+    else:
+        say(f"Saved {save_report(directory, report)}")
+    return 0
+
+
+def _serve(directory: Path, options: RunOptions) -> None:
+    from dask_opt.workflows._cluster import connect
+    from dask_opt.workflows.dashboard._feed import find_run
+    from dask_opt.workflows.dashboard._server import serve
+
+    directory, link = find_run(directory), None
+    if options.scheduler is not None:
+        with connect(options) as client:
+            link = client.dashboard_link
+    address = options.dashboard if isinstance(options.dashboard, str) else None
+    with serve(directory, address, link) as server:
+        server.feed.run()  # A damaged run is refused here, and not only in the browser.
+        with suppress(KeyboardInterrupt):
+            say(f"Dashboard: {server.url}\nPress Ctrl-C to stop.")
+            if options.json:
+                print_json({"url": server.url})
+            while True:
+                time.sleep(3600)

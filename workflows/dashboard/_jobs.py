@@ -1,0 +1,109 @@
+"""A run of solver jobs, in the shape that the page draws."""
+
+import base64
+import io
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from dask_opt.storage._ledger import Heatmap, JobRecord, Ledger
+from dask_opt.workflows.dashboard._snapshot import EXCERPT, Json, Part, Snapshot
+
+#: From pale to dark, as contact maps are usually drawn.
+_RAMP = ("#fff3c4", "#fdbb57", "#f0662e", "#c11b33", "#5c0a3c", "#12020f")
+_MOST_FIGURES = 12
+_FIGURE_BYTES = 5_000_000
+
+
+def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
+    """The ledger in `directory`, or None if it has not begun."""
+    with Ledger(directory, readonly=True) as ledger:
+        meta, records = ledger.meta(), ledger.records()
+    if not meta:
+        return None
+    columns = [name for name in meta["columns"] if name not in ("input", "status", "seconds")]
+    by_name = {record.name: record for record in records}
+
+    def details(names: Iterable[str]) -> Iterator[Json]:
+        with Ledger(directory, readonly=True) as ledger:
+            for name in names:
+                yield {
+                    "fields": by_name[name].fields,
+                    "details": by_name[name].details or by_name[name].error,
+                    "history": ledger.history(name),
+                    "heatmaps": [_picture(heatmap) for heatmap in ledger.heatmaps(name)],
+                }
+
+    finished = not any(record.state in ("pending", "running") for record in records)
+    figures = _figure_files(directory)
+    return Snapshot(
+        head={
+            "kind": "jobs",
+            "name": " · ".join(dict.fromkeys([meta["command"], directory.name])),
+            "command": meta["command"],
+            "finished": finished,
+            "ending": "finished" if finished else "interrupted",
+            "columns": columns,
+        },
+        rows=[_row(record, columns, live) for record in records],
+        parts={"figures": Part(figures, lambda: [_figure(path) for path in figures])},
+        details=details,
+        by_interest=[record.name for record in sorted(records, key=lambda r: r.answered)],
+    )
+
+
+def _row(record: JobRecord, columns: list[str], live: bool) -> Json:
+    if record.state == "running" and not live:  # As a killed run leaves it.
+        record = JobRecord(record.name, "pending")
+    timed = record.started is not None and record.seconds is not None
+    return {
+        "id": record.name,
+        "state": record.state,
+        "status": record.status,
+        "answered": record.answered,
+        "cells": [record.fields.get(column) for column in columns],
+        "error": record.error and record.error[:EXCERPT],
+        "note": record.note,
+        "worker": record.worker,
+        "started": record.started,
+        "finished": (record.started or 0) + (record.seconds or 0) if timed else None,
+        "seconds": record.seconds,
+    }
+
+
+def _picture(heatmap: Heatmap) -> Json:
+    import numpy as np
+    from PIL import Image, ImageColor
+
+    values = np.frombuffer(heatmap.data, "<f4").reshape(heatmap.height, heatmap.width)
+    shown = np.isfinite(values) & ((values > 0) | (not heatmap.log))
+    levels = np.zeros(values.shape, np.uint8)  # Level 0 is blank.
+    low = high = None
+    if shown.any():
+        seen = values[shown].astype(float)
+        low, high = float(seen.min()), float(seen.max())
+        seen = np.log(seen) if heatmap.log else seen
+        spread = np.ptp(seen)
+        levels[shown] = 1 + np.rint(254 * (seen - seen.min()) / spread) if spread else 180
+    stops = np.array([ImageColor.getrgb(colour) for colour in _RAMP])
+    places = np.linspace(0, len(_RAMP) - 1, 255)
+    ramp = np.column_stack([np.interp(places, range(len(_RAMP)), part) for part in stops.T])
+    image = Image.fromarray(levels)
+    image.putpalette(b"\xff\xff\xff" + ramp.astype(np.uint8).tobytes())
+    image.save(png := io.BytesIO(), "PNG")
+    scale = {"low": low, "high": high, "log": heatmap.log, "ramp": _RAMP}
+    return {"title": heatmap.title, "image": _data_address(png.getvalue()), **scale}
+
+
+def _figure_files(directory: Path) -> dict[Path, int]:
+    """The plots that a command drew of the whole run, with their times of change."""
+    files = [p for p in sorted(directory.glob("*.png")) if p.is_file() and not p.is_symlink()]
+    stats = {path: path.stat() for path in files[:_MOST_FIGURES]}
+    return {path: stat.st_mtime_ns for path, stat in stats.items() if stat.st_size < _FIGURE_BYTES}
+
+
+def _figure(path: Path) -> Json:
+    return {"title": path.stem, "image": _data_address(path.read_bytes())}
+
+
+def _data_address(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"

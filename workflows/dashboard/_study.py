@@ -1,0 +1,145 @@
+"""A tuning run, in the shape that the page draws."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from dask_opt.bayes._space import Categorical, Space
+from dask_opt.storage._study import explain_damage
+from dask_opt.storage._study_outline import read_attachments, read_outline
+from dask_opt.storage._trial import Trial
+from dask_opt.workflows.dashboard._snapshot import EXCERPT, Json, Part, Snapshot
+
+_MOST_CURVES = 60
+_CURVE_POINTS = 150
+_ENDINGS = {
+    None: "interrupted",
+    "time_budget": "finished: out of time",
+    "exhausted": "finished: every point tried",
+    "failing": "stopped: the trials fail",
+}
+
+
+def study_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
+    """The study in `directory`, or None if it has not begun."""
+    meta, trials, curved = read_outline(directory)
+    if not meta:
+        return None
+    with explain_damage(directory):
+        space = Space.from_json(meta["space"])
+        sign = -1 if meta["direction"] == "maximize" else 1
+        completed = [trial for trial in trials if trial.state == "completed"]
+        ranked = sorted(completed, key=lambda trial: sign * trial.told)
+        running = [trial for trial in trials if trial.state == "running" and live]
+        ended = [trial for trial in reversed(trials) if trial.state.finished]
+        drawn = _curves_to_draw(running, ranked, ended, curved)
+        moving = bool(curved.intersection(trial.number for trial in running))
+
+        def details(numbers: Iterable[int]) -> Iterator[Json]:
+            return read_attachments(directory, numbers)
+
+        failed = [trial for trial in trials if trial.state == "failed"]
+        return Snapshot(
+            head=_head(meta, space, trials),
+            rows=[_row(trial, space, live) for trial in trials],
+            parts={
+                "model": Part(
+                    (len(completed), meta.get("optimizer_state")),
+                    lambda: _model(space, completed, meta),
+                ),
+                "curves": Part(
+                    object() if moving else (drawn, len(ended)),
+                    lambda: _curves(directory, drawn, len(curved)),
+                ),
+            },
+            details=details,
+            by_interest=_numbers(ranked[:100], failed[:1000], trials[::-1]),
+        )
+
+
+def _head(meta: Json, space: Space, trials: list[Trial]) -> Json:
+    parameters = [{"name": name, **spec} for name, spec in space.to_json().items()]
+    for parameter in parameters:
+        if "choices" in parameter:
+            parameter["labels"] = [str(choice) for choice in parameter["choices"]]
+    imported = sum(trial.batch is None for trial in trials)
+    recommended = meta.get("recommended")
+    settings = {**meta["settings"], "seed": meta["seed"]}
+    about = [(name, settings.get(name)) for name in ("strategy", "batch_size", "seed")]
+    return {
+        "kind": "study",
+        "name": meta["name"],
+        "about": ", ".join(f"{k.replace('_', ' ')} {v}" for k, v in about if v is not None),
+        "finished": meta.get("ended") not in (None, "failing"),
+        "ending": _ENDINGS.get(meta.get("ended"), "finished"),
+        "direction": meta["direction"],
+        "budget": meta["budget"] and meta["budget"] + imported,
+        "space": parameters,
+        "recommended": recommended if recommended and recommended["noisy"] else None,
+    }
+
+
+def _row(trial: Trial, space: Space, live: bool) -> Json:
+    params = [_coordinate(space, name, trial.params[name]) for name in space.names]
+    row = {"id": trial.number, "state": "pending", "params": params, "batch": trial.batch}
+    if not (live or trial.state.finished):
+        return row  # A killed run leaves trials marked as running.
+    return row | {
+        "state": str(trial.state),
+        "value": trial.value,
+        "reason": trial.reason and trial.reason[:EXCERPT],
+        "worker": trial.worker,
+        "started": trial.started,
+        "finished": trial.finished,
+    }
+
+
+def _coordinate(space: Space, name: str, value: Any) -> Any:
+    """A number as it is, and a choice as its place among the choices."""
+    parameter = space.parameters[name]
+    return parameter._index(value) if isinstance(parameter, Categorical) else value
+
+
+def _numbers(*groups: Iterable[Trial]) -> list[int]:
+    return list(dict.fromkeys(trial.number for group in groups for trial in group))
+
+
+def _curves_to_draw(
+    running: list[Trial], ranked: list[Trial], latest: list[Trial], curved: set[int]
+) -> list[int]:
+    groups = [[t for t in group if t.number in curved] for group in (running, ranked, latest)]
+    return _numbers(groups[0][:30], groups[1][:15], groups[2])[:_MOST_CURVES]
+
+
+def _curves(directory: Path, numbers: list[int], count: int) -> Json:
+    curves = []
+    for number, attached in zip(numbers, read_attachments(directory, numbers), strict=True):
+        points = attached["curve"]
+        if points:
+            curves.append([number, points[: -1 : len(points) // _CURVE_POINTS + 1] + points[-1:]])
+    return {"curves": curves, "count": count}
+
+
+def _model(space: Space, completed: list[Trial], meta: Json) -> Json:
+    from dask_opt.bayes._insight import explain
+
+    insight = explain(
+        space,
+        [trial.params for trial in completed],
+        [trial.told for trial in completed],
+        direction=meta["direction"],
+        state=meta.get("optimizer_state"),
+    )
+    if insight is None:
+        return {"note": "This appears once three trials have completed, with different values."}
+    slices = [
+        {
+            "x": [_coordinate(space, name, value) for value in along.values],
+            "mean": along.estimate,
+            "low": along.lower,
+            "high": along.upper,
+            "at": _coordinate(space, name, insight.centre[name]),
+        }
+        for name, along in insight.slices.items()
+    ]
+    return {"importance": [insight.importance[name] for name in space.names], "slices": slices}

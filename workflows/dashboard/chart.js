@@ -1,0 +1,214 @@
+// Charts on a canvas, which stays quick with tens of thousands of marks.
+
+const SERIES = ["#2f7de1", "#e8710a", "#1a9e77", "#c2479b", "#8b7fc7", "#a68a00", "#d92d4a", "#5d8896"];
+const colours = new Map();
+
+function colour(name) {
+  if (!colours.has(name)) {
+    colours.set(name, getComputedStyle(document.body).getPropertyValue(`--${name}`).trim() || name);
+  }
+  return colours.get(name);
+}
+
+/** The colour of a merit from 0 (worst) to 1 (best). */
+function meritColour(merit) {
+  const t = 2 * merit ** 2; // Most of the contrast goes to the best trials.
+  const ends = t < 1 ? ["ramp-worst", "ramp-middle"] : ["ramp-middle", "ramp-best"];
+  const [from, to] = ends.map((name) => colour(name).match(/\w\w/g).map((hex) => parseInt(hex, 16)));
+  return `rgb(${from.map((c, i) => Math.round(c + (to[i] - c) * (t < 1 ? t : t - 1)))})`;
+}
+
+const meritKey = () => key(["best", "best"], ["better", "better"], ["worse", "worse"]);
+
+/** Maps values to fractions of an axis. With `labels`, values are indices into them. */
+class Scale {
+  constructor([low, high], { log = false, pad = 0, whole = false, time = false, labels } = {}) {
+    Object.assign(this, { log, whole, time, labels });
+    if (labels) [low, high] = [-0.5, labels.length - 0.5];
+    if (!(low <= high)) [low, high] = [1, 10];
+    if (log) [low, high] = [Math.log10(low), Math.log10(high)];
+    const flat = high - low <= 1e-13 * Math.abs(high);
+    const margin = flat ? (whole ? 1 : Math.abs(high) / 10 || 1) : pad * (high - low);
+    [this.low, this.high] = [low - margin, high + margin];
+  }
+
+  fraction(value) {
+    return ((this.log ? Math.log10(value) : value) - this.low) / (this.high - this.low);
+  }
+
+  /** About `most` round values, each with its label. */
+  ticks(most) {
+    most = Math.max(2, Math.floor(most));
+    if (this.labels) return thin([...this.labels.entries()], 2 * most);
+    const values = this.log && this.high - this.low >= 1 ? this.logTicks(most) : this.evenTicks(most);
+    let digits = 4;
+    while (digits < 15 && values.some((v) => Math.abs(show(v, digits) - v) > 1e-14 * Math.abs(v))) digits++;
+    const large = values.every((v) => v % 1000 === 0 && Math.abs(v) < 1e9);
+    const short = (v) => (Math.abs(v) >= 1e6 ? `${v / 1e6}M` : `${v / 1e3}k`);
+    return values.map((v) => [v, this.time ? duration(v) : large && v ? short(v) : show(v, digits)]);
+  }
+
+  logTicks(most) {
+    const span = this.high - this.low;
+    const stride = Math.ceil(span / most);
+    const factors = 3 * span <= most ? [1, 2, 5] : 2 * span <= most + 1 ? [1, 3] : [1];
+    const values = [];
+    for (let power = Math.floor(this.low / stride) * stride; power <= this.high + 1e-9; power += stride) {
+      values.push(...factors.map((factor) => Number(`${factor}e${power}`)));
+    }
+    return values.filter((v) => Math.abs(this.fraction(v) - 0.5) <= 0.5 + 1e-9);
+  }
+
+  evenTicks(most) {
+    const [low, high] = this.log ? [10 ** this.low, 10 ** this.high] : [this.low, this.high];
+    const rough = Math.max((high - low) / most, this.whole ? 1 : 0);
+    const unit = this.time && rough > 1800 ? 3600 : this.time && rough > 30 ? 60 : 1;
+    const power = unit * 10 ** Math.floor(Math.log10(Math.max(rough / unit, unit > 1 ? 1 : 0)));
+    const step = power * (this.time ? [1, 2, 3, 5, 10] : [1, 2, 5, 10]).find((f) => f * power >= 0.999 * rough);
+    const first = Math.ceil(low / step - 1e-9);
+    const length = Math.floor(high / step + 1e-9) - first + 1;
+    return Array.from({ length }, (_, i) => Number(((first + i) * step).toPrecision(15)));
+  }
+}
+
+const redrawOnResize = new ResizeObserver((entries) => entries.forEach((entry) => entry.target.chart.draw()));
+
+class Chart {
+  constructor(label) {
+    this.node = el("canvas", { role: "img", ariaLabel: label, chart: this });
+    this.pen = this.node.getContext("2d");
+    this.targets = [];
+    this.node.onmousemove = (event) => this.hover(event);
+    this.node.onmouseleave = () => (byId("tooltip").hidden = true);
+    this.node.onclick = (event) => this.targetAt(event)?.pick?.();
+    redrawOnResize.observe(this.node);
+  }
+
+  /** Paint with `painter(chart)` now, and again whenever the canvas changes size. */
+  show(height, painter) {
+    Object.assign(this, { height, painter });
+    this.node.style.height = `${height}px`;
+    this.draw();
+    return this.node;
+  }
+
+  draw() {
+    this.width = this.node.clientWidth;
+    if (!this.width || !this.painter) return;
+    this.node.width = Math.round(this.width * devicePixelRatio);
+    this.node.height = Math.round(this.height * devicePixelRatio);
+    this.pen.scale(devicePixelRatio, devicePixelRatio);
+    this.pen.font = `11px ${getComputedStyle(document.body).fontFamily}`;
+    this.pen.textBaseline = "middle";
+    this.pen.lineJoin = "round";
+    this.targets = [];
+    this.painter(this);
+  }
+
+  /** Draw axes, and clip to them. From then on `x` and `y` turn values into pixels. */
+  axes(xScale, yScale, xLabel, { grid = true } = {}) {
+    const yTicks = yScale.ticks(this.height / 34);
+    const widest = Math.max(0, ...yTicks.map(([, label]) => this.pen.measureText(label).width));
+    this.left = Math.min(widest, 150) + 10;
+    [this.right, this.top, this.bottom] = [this.width - 14, 8, this.height - (xLabel ? 38 : 22)];
+    this.x = (value) => this.left + xScale.fraction(value) * (this.right - this.left);
+    this.y = (value) => this.bottom - yScale.fraction(value) * (this.bottom - this.top);
+    for (const [value, label] of yTicks) {
+      if (grid) this.line([[this.left, this.y(value)], [this.right, this.y(value)]], "line", 1);
+      this.text(label, this.left - 7, this.y(value), { align: "right", room: 150 });
+    }
+    const xTicks = xScale.ticks((this.right - this.left) / (xScale.time ? 90 : 48) / (this.width > 400 ? 1.4 : 1));
+    const room = (this.right - this.left) / xTicks.length - 4;
+    for (const [value, label] of xTicks) {
+      this.line([[this.x(value), this.bottom], [this.x(value), this.bottom + 4]], "pending", 1);
+      this.text(label, this.x(value), this.bottom + 14, xScale.labels ? { room } : {});
+    }
+    this.line([[this.left, this.bottom], [this.right, this.bottom]], "pending", 1);
+    if (xLabel) this.text(xLabel, (this.left + this.right) / 2, this.height - 8, { room: this.width - 40, tone: "text" });
+    this.pen.beginPath();
+    this.pen.rect(this.left - 6, this.top - 6, this.right - this.left + 12, this.bottom - this.top + 12);
+    this.pen.clip();
+  }
+
+  text(text, x, y, { align = "center", room = Infinity, tone = "muted", halo = false } = {}) {
+    let shown = text.slice(0, 120);
+    for (let n = shown.length - 1; n > 0 && this.pen.measureText(shown).width > room; n--) shown = `${text.slice(0, n)}…`;
+    const half = this.pen.measureText(shown).width / 2;
+    if (align === "center") x = Math.max(half, Math.min(x, this.width - half));
+    Object.assign(this.pen, { textAlign: align, fillStyle: colour(tone), strokeStyle: colour("card"), lineWidth: 3, globalAlpha: 1 });
+    if (halo) this.pen.strokeText(shown, x, y);
+    this.pen.fillText(shown, x, y);
+  }
+
+  trace(pixels) {
+    this.pen.beginPath();
+    for (const [x, y] of pixels) this.pen.lineTo(x, y);
+  }
+
+  line(pixels, tone, lineWidth = 2, globalAlpha = 1) {
+    this.trace(pixels);
+    Object.assign(this.pen, { strokeStyle: colour(tone), lineWidth, globalAlpha }).stroke();
+  }
+
+  area(pixels, tone, globalAlpha = 1) {
+    this.trace(pixels);
+    Object.assign(this.pen, { fillStyle: colour(tone), globalAlpha }).fill();
+  }
+
+  box(x, y, width, height, tone, globalAlpha = 1) {
+    Object.assign(this.pen, { fillStyle: colour(tone), globalAlpha }).fillRect(x, y, width, height);
+  }
+
+  dot(x, y, radius, tone, globalAlpha = 1) {
+    this.pen.beginPath();
+    this.pen.arc(x, y, radius, 0, 2 * Math.PI);
+    Object.assign(this.pen, { fillStyle: colour(tone), globalAlpha }).fill();
+  }
+
+  pixels(points) {
+    return points.map(([x, y]) => [this.x(x), this.y(y)]);
+  }
+
+  /** Give a point or a box a tooltip, and perhaps something to do on a click. */
+  target(x, y, tip, pick, width = 0, height = 0) {
+    this.targets.push({ x, y, width, height, tip, pick });
+  }
+
+  targetAt({ offsetX, offsetY }) {
+    let [nearest, least] = [null, 14];
+    for (const target of this.targets) {
+      const dx = Math.max(target.x - offsetX, 0, offsetX - target.x - target.width);
+      const dy = Math.max(target.y - offsetY, 0, offsetY - target.y - target.height);
+      if (Math.hypot(dx, dy) <= least) [nearest, least] = [target, Math.hypot(dx, dy)];
+    }
+    return nearest;
+  }
+
+  hover(event) {
+    const [target, tooltip] = [this.targetAt(event), byId("tooltip")];
+    tooltip.hidden = !target;
+    this.node.style.cursor = target?.pick ? "pointer" : "";
+    if (!target) return;
+    tooltip.textContent = target.tip().slice(0, 600);
+    tooltip.style.left = `${Math.max(0, Math.min(event.clientX + 14, innerWidth - tooltip.offsetWidth - 20))}px`;
+    tooltip.style.top = `${Math.min(event.clientY + 14, innerHeight - tooltip.offsetHeight - 8)}px`;
+  }
+}
+
+/** A chart of named series of [x, y], with a legend. */
+function seriesChart(series, xLabel, log, height = 260) {
+  const points = series.flatMap(([, values]) => values);
+  const canvas = new Chart(series.map(([name]) => name).join(", ")).show(height, (chart) => {
+    const x = new Scale(extent(points.map((p) => p[0])), { whole: true });
+    chart.axes(x, new Scale(extent(points.map((p) => p[1])), { log, pad: 0.05 }), xLabel);
+    series.forEach(([name, values], i) => {
+      chart.line(chart.pixels(values), SERIES[i % SERIES.length]);
+      for (const [step, value] of values) {
+        if (values.length < 40) chart.dot(chart.x(step), chart.y(value), 2.5, SERIES[i % SERIES.length]);
+        chart.target(chart.x(step), chart.y(value), () => `${name} ${show(value)}\n${xLabel} ${step}`);
+      }
+    });
+  });
+  const entry = ([name], i) => el("span.state", { style: { "--tone": SERIES[i % SERIES.length] } }, name);
+  return el("div", el("div.legend", series.map(entry)), canvas);
+}

@@ -1,0 +1,106 @@
+// Parallel coordinates. Dragging along an axis selects the trials in that range.
+
+const MOST_LINES = 1200;
+
+/** The scale of a parameter. Trials hold a categorical's value as an index into its labels. */
+const parameterScale = (p, pad = 0) =>
+  new Scale([p.low, p.high], { log: p.log, whole: p.type === "integer", labels: p.labels, pad });
+
+class ParallelCoordinates extends Card {
+  constructor(onSelect) {
+    const clear = el("button.link", { hidden: true, onclick: () => (this.ranges.clear(), onSelect()) }, "Clear selection");
+    super("parallel", "Parallel coordinates", 8, clear);
+    Object.assign(this, { clear, onSelect, ranges: new Map(), axes: [] });
+    this.chart = new Chart("The parameters and value of each trial");
+    this.scroller = el("div.scroll", this.chart.node);
+    Object.assign(this.chart.node, {
+      onmousemove: null,
+      onpointerdown: (event) => this.grab(event),
+      onpointermove: (event) => this.drag(event),
+      onpointerup: () => (this.anchor = null),
+    });
+    this.chart.node.style.cursor = "crosshair";
+  }
+
+  /** Whether a trial lies in every selected range. */
+  selects(trial) {
+    for (const { get, low, high } of this.ranges.values()) {
+      const value = get(trial);
+      if (value == null || value < low || value > high) return false;
+    }
+    return true;
+  }
+
+  /** `ranked` holds the completed trials, best first. */
+  update(parameters, ranked, valueScale, failed) {
+    this.clear.hidden = !this.ranges.size;
+    if (!ranked.length) return this.empty("This appears when a trial has completed.");
+    this.axes = parameters.map((p) => ({ key: p.index, name: p.name, scale: parameterScale(p), get: (t) => t.params[p.index] }));
+    this.axes.push({ key: "value", name: "value", scale: valueScale, get: (trial) => trial.value });
+    const chosen = ranked.filter((trial) => this.selects(trial));
+    const drawn = [...chosen.slice(0, 200), ...thin(chosen.slice(200), MOST_LINES - 200)];
+    const hint = this.ranges.size
+      ? `${count(chosen.length)} of ${plural(ranked.length, "completed trial")} selected.`
+      : "Drag along an axis to select.";
+    const some = drawn.length < chosen.length && ` The best and a sample are drawn.`;
+    this.set([meritKey(), key(["bad", failed.length && "failed"]), hint, some], this.scroller);
+    this.chart.node.style.minWidth = `${72 * this.axes.length}px`;
+    this.chart.show(290, (chart) => {
+      if (this.ranges.size) for (const trial of thin(ranked, 300)) chart.line(this.path(trial), "line", 1, 0.6);
+      const opacity = Math.max(0.25, Math.min(0.85, 9 / Math.sqrt(drawn.length)));
+      for (const trial of drawn.toReversed()) chart.line(this.path(trial), meritColour(trial.merit), 1, opacity);
+      if (chosen[0] === ranked[0]) chart.line(this.path(ranked[0]), "best", 2.5);
+      this.axes.forEach((axis, i) => this.drawAxis(chart, axis, this.x(i), failed));
+    });
+  }
+
+  x(index) {
+    return 50 + (index * (this.chart.width - 76)) / (this.axes.length - 1);
+  }
+
+  y(scale, value) {
+    return 280 - 252 * Math.max(0, Math.min(1, scale.fraction(value)));
+  }
+
+  valueAt(scale, y) {
+    const fraction = (280 - y) / 252;
+    // Values past the end of an axis are drawn at its end.
+    if (fraction <= 0 || fraction >= 1) return fraction <= 0 ? -Infinity : Infinity;
+    const place = scale.low + fraction * (scale.high - scale.low);
+    return scale.log ? 10 ** place : place;
+  }
+
+  path(trial) {
+    return this.axes.map((axis, i) => [this.x(i), this.y(axis.scale, axis.get(trial))]);
+  }
+
+  drawAxis(chart, { key, name, scale, get }, x, failed) {
+    const room = this.x(1) - this.x(0) - 8;
+    chart.line([[x, 28], [x, 280]], "muted", 1);
+    chart.text(name, x, 9, { room, tone: "text" });
+    for (const [value, label] of scale.ticks(5)) {
+      chart.text(label, x - 6, this.y(scale, value), { align: "right", halo: true, tone: "text", room: Math.min(room, x - 6) });
+    }
+    if (key !== "value") for (const trial of thin(failed, 300)) chart.box(x + 1, this.y(scale, get(trial)) - 1, 6, 2, "bad", failed.length > 40 ? 0.25 : 1);
+    if (!this.ranges.has(key)) return;
+    const [top, bottom] = ["high", "low"].map((end) => this.y(scale, Math.max(this.ranges.get(key)[end], scale.log ? 0 : -Infinity)));
+    chart.box(x - 7, top, 14, bottom - top, "accent", 0.3);
+  }
+
+  grab(event) {
+    const axis = this.axes.find((_, i) => Math.abs(this.x(i) - event.offsetX) < 24);
+    if (!axis) return;
+    this.anchor = { axis, value: this.valueAt(axis.scale, event.offsetY), y: event.offsetY };
+    this.chart.node.setPointerCapture(event.pointerId);
+    if (this.ranges.delete(axis.key)) this.onSelect();
+  }
+
+  drag(event) {
+    if (!this.anchor || Math.abs(event.offsetY - this.anchor.y) < 3) return;
+    const { axis, value } = this.anchor;
+    const [low, high] = extent([value, this.valueAt(axis.scale, event.offsetY)]);
+    this.ranges.set(axis.key, { get: axis.get, low, high });
+    cancelAnimationFrame(this.frame);
+    this.frame = requestAnimationFrame(this.onSelect);
+  }
+}
