@@ -1,0 +1,232 @@
+"""Matrix balancing as a Hi-C analyst knows it: filters, then weights that even out the sums."""
+
+import dataclasses
+import itertools
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from dask_opt._errors import InputError
+from dask_opt._status import Status
+from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt.scaling import _tasks
+from dask_opt.scaling._blocks import Operator, View, in_memory
+from dask_opt.scaling._checks import as_matrix, check_choice
+from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control, conclude
+from dask_opt.scaling._feasibility import Obstacle, find_obstacle
+from dask_opt.scaling._filters import Filters, blacklisted_bins, chromosome_bounds
+from dask_opt.scaling._knight_ruiz import solve_balance
+from dask_opt.scaling._problem import Namer, Problem, survey, target_sums
+
+
+@dataclass(frozen=True)
+class BalanceResult:
+    """The result of `balance`.
+
+    Attributes
+    ----------
+    weights, column_weights
+        Entry (i, j) is balanced by multiplying it by ``weights[i] * column_weights[j]``. They
+        are the same for a symmetric matrix, and NaN for masked bins or an infeasible pattern.
+    matrix
+        The balanced matrix, without masked bins and ignored entries.
+    residual
+        The largest error in a row or column sum of `matrix`, relative to its target.
+    status
+        ``optimal``, ``infeasible``, or the limit that was met.
+    message
+        Why the status is not ``optimal``, or a warning that the weights have no limit.
+    masked_rows, masked_columns
+        The bins that the filters left out.
+    infeasible_rows
+        The rows that `message` names, if the pattern is infeasible.
+    """
+
+    weights: FloatArray
+    column_weights: FloatArray
+    matrix: sp.csr_array
+    residual: float
+    status: Status
+    message: str
+    iterations: int
+    seconds: float
+    masked_rows: IntArray
+    masked_columns: IntArray
+    infeasible_rows: IntArray
+
+
+def balance(
+    C: Any,
+    target: ArrayLike | Literal["max", "mean"] = 1.0,
+    *,
+    tol: float = 1e-5,
+    column_target: ArrayLike | None = None,
+    ignore_diags: int = 2,
+    min_nnz: int = 10,
+    min_count: float = 0,
+    mad_max: float = 5,
+    blacklist: ArrayLike | None = None,
+    chromosomes: ArrayLike | None = None,
+    cis_only: bool = False,
+    trans_only: bool = False,
+    add_diagonal: bool = False,
+    method: Literal["knight-ruiz", "sinkhorn"] = "knight-ruiz",
+    max_iterations: int = MAX_ITERATIONS["balance"],
+    time_limit: float | None = None,
+    threads: int | None = None,
+    callback: Callback | None = None,
+) -> BalanceResult:
+    """Find weights for the rows and columns of C that give it the target sums.
+
+    The filters and their defaults are cooler's. For a matrix that is no contact map, turn them
+    off with ``ignore_diags=0, min_nnz=0, mad_max=0``; empty rows and columns are still masked.
+
+    Parameters
+    ----------
+    C
+        A nonnegative matrix, sparse or dense, of any shape.
+    target, column_target, tol
+        As in `nearest_doubly_stochastic`.
+    ignore_diags
+        Leave out entries with ``abs(i - j) < ignore_diags``.
+    min_nnz, min_count
+        Mask bins with fewer nonzeros, or a smaller sum, than this.
+    mad_max
+        Mask bins whose log sum, relative to their chromosome's median, lies this many median
+        absolute deviations below the median.
+    blacklist
+        The numbers of further bins to mask.
+    chromosomes
+        One label a bin. Give it for a map of several chromosomes, to get cooler's mask.
+    cis_only, trans_only
+        Use only the contacts within chromosomes, or only those between them.
+    add_diagonal
+        Fill the diagonal's gaps with the smallest positive entry, after the filters.
+    method
+        ``"knight-ruiz"`` falls back on a Sinkhorn step wherever its own fails.
+    max_iterations, time_limit, threads, callback
+        As in `nearest_doubly_stochastic`.
+
+    Examples
+    --------
+    >>> result = balance([[1, 2], [2, 16]], ignore_diags=0, min_nnz=0, mad_max=0)
+    >>> print(result.status, result.weights.round(3))
+    optimal [0.816 0.204]
+    """
+    check_choice(method, "method", ("knight-ruiz", "sinkhorn"))
+    filters = Filters(ignore_diags, min_nnz, min_count, mad_max, cis_only, trans_only)
+    control = Control(tol, max_iterations, time_limit, callback)
+    matrix = as_matrix(C)
+    view = View(matrix.shape, bounds=chromosome_bounds(chromosomes, matrix.shape))
+    with in_memory(matrix, threads=threads) as operator:
+        problem, idle = pose_balance(
+            operator, view, filters, target=target, column_target=column_target,
+            blacklist=blacklist, add_diagonal=add_diagonal,
+        )  # fmt: skip
+        obstacle = find_obstacle(problem, tol)
+        if obstacle is not None:
+            balanced, residual, iterations = sp.csr_array(view.shape), np.inf, 0
+            status, message = Status.INFEASIBLE, explain_balance(problem, obstacle)
+            weights = np.full(problem.view.nodes, np.nan)
+        else:
+            outcome = solve_balance(problem, control, newton=method == "knight-ruiz")
+            balanced, _ = problem.form(_tasks.form_balanced, outcome.vector)
+            residual, iterations = problem.measure(balanced), outcome.iterations
+            status, message = conclude(outcome, residual, tol)
+            weights = published_weights(problem, outcome.vector, idle)
+    row_weights, column_weights = problem.sides(weights)
+    masked_rows, masked_columns = map(np.flatnonzero, problem.sides(problem.masked))
+    return BalanceResult(
+        row_weights, column_weights, balanced, residual, status, message, iterations,
+        control.seconds, masked_rows, masked_columns,
+        np.empty(0, np.int64) if obstacle is None else obstacle.rows,
+    )  # fmt: skip
+
+
+def pose_balance(
+    operator: Operator, view: View, filters: Filters,
+    *, target: Any, column_target: Any, blacklist: Any, add_diagonal: bool,
+) -> tuple[Problem, FloatArray]:  # fmt: skip
+    """The problem that the filters leave, and the weights of the nodes that it lacks."""
+    if (filters.cis_only or filters.trans_only) and not view.bounds:
+        raise InputError("cis_only and trans_only need to know the bins' chromosomes")
+    view = dataclasses.replace(
+        view, ignore_diags=int(filters.ignore_diags), contacts="cis" if filters.cis_only else "all"
+    )
+    found = survey(operator, view)
+    if found.smallest < 0:
+        raise InputError(
+            f"balancing needs a nonnegative matrix, but one entry is {found.smallest:g}; "
+            "take absolute values (--abs), or find the nearest matrix instead"
+        )
+    view = dataclasses.replace(view, symmetric=found.symmetric and column_target is None)
+    masked = _mask(operator, view, filters, blacklist)
+    if filters.trans_only:
+        view = dataclasses.replace(view, contacts="trans")
+    if add_diagonal and not masked.all():
+        fill = min(operator.each(_tasks.smallest_positive, view))
+        view = dataclasses.replace(view, diagonal=fill if np.isfinite(fill) else 1.0)
+    if filters.trans_only or add_diagonal:
+        found = survey(operator, view)
+    sums = ~masked * operator.total(_tasks.multiply, view, ~masked * 1.0)
+    live = sums > 0
+    if not live.any():
+        raise InputError(
+            f"the filters leave none of the {view.shape[0]:,} rows; if the matrix is small or no "
+            "contact map, set ignore_diags, min_nnz and mad_max (--ignore-diags, ...) to 0"
+        )
+    rows, columns = target_sums(
+        target, column_target, found, live[: view.shape[0]], live[view.offset :]
+    )
+    targets = rows if view.symmetric else np.concatenate([rows, columns])
+    idle = _idle_weights(view, sums, masked, targets)
+    return Problem(operator, view, found, targets, np.isnan(idle)), idle
+
+
+def _mask(operator: Operator, view: View, filters: Filters, blacklist: Any) -> BoolArray:
+    ones = np.ones(view.nodes)
+    counts = operator.total(_tasks.multiply_pattern, view, ones)
+    sums = operator.total(_tasks.multiply, view, ones)
+    bounds = view.bounds or (0, view.shape[0])
+    if not view.symmetric:
+        bounds += tuple(view.offset + bound for bound in view.bounds[1:] or view.shape[1:])
+    masked = filters.reject(counts, sums, bounds)
+    bins = blacklisted_bins(blacklist, view.shape[0])
+    masked[bins] = True
+    if view.shape[0] == view.shape[1]:
+        masked[view.offset + bins] = True
+    return masked
+
+
+def _idle_weights(
+    view: View, sums: FloatArray, masked: BoolArray, targets: FloatArray
+) -> FloatArray:
+    """NaN where masked. As in cooler, a bin whose partners are all masked gets a typical weight."""
+    weights = np.full(view.nodes, np.nan)
+    by_chromosome = view.contacts == "cis" and view.symmetric
+    for start, stop in itertools.pairwise(view.bounds if by_chromosome else (0, view.nodes)):
+        if (total := sums[start:stop].sum()) > 0:
+            weights[start:stop] = np.sqrt(targets[start:stop].sum() / total)
+    weights[sums > 0] = 0.0
+    weights[masked] = np.nan
+    return weights
+
+
+def published_weights(problem: Problem, x: FloatArray, idle: FloatArray) -> FloatArray:
+    weights, view = np.where(problem.targets > 0, x, idle), problem.view
+    if view.contacts == "trans":
+        # cooler's convention: a chromosome's sums are in proportion to the bins outside it.
+        sizes = np.diff(view.bounds)
+        weights *= np.resize(np.repeat(1 - sizes / view.shape[0], sizes), view.nodes)
+    return weights
+
+
+def explain_balance(problem: Problem, obstacle: Obstacle, namer: Namer = str) -> str:
+    """Why no weights balance the matrix, and what would let them."""
+    remedy = "Mask these with a higher min_nnz (--min-nnz) or a blacklist (--blacklist)"
+    if problem.view.diagonal is None and problem.view.shape[0] == problem.view.shape[1]:
+        remedy += ", or use add_diagonal=True (--add-diagonal)"
+    return obstacle.describe(namer, remedy=remedy + ".")

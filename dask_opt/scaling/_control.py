@@ -1,0 +1,85 @@
+"""What all the iterative methods share: their limits, their reports and how they end."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dask_opt._status import Status
+from dask_opt._typing import FloatArray
+from dask_opt.scaling._checks import check_count, check_number
+
+#: Called with the iteration and the residual. A true result stops the solver.
+Callback = Callable[[int, float], object]
+#: Numbers and vectors from which a method goes on exactly as if it had never stopped.
+State = Mapping[str, Any]
+
+MAX_ITERATIONS = {"newton": 1000, "admm": 20_000, "balance": 200}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Where a method stopped. Its status stands only once the matrix is formed and checked."""
+
+    status: Status
+    vector: FloatArray
+    iterations: int
+    message: str = ""
+
+
+@dataclass(frozen=True)
+class Control:
+    tol: float
+    max_iterations: int
+    time_limit: float | None = None
+    callback: Callback | None = None
+    resume: State | None = None
+    checkpoint: Callable[[State], None] | None = None
+    started: float = field(default_factory=time.perf_counter)
+
+    def __post_init__(self) -> None:
+        check_number(self.tol, "tol")
+        check_count(self.max_iterations, "max_iterations")
+        if self.time_limit is not None:
+            check_number(self.time_limit, "time_limit")
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    def out_of_time(self) -> bool:
+        return self.time_limit is not None and self.seconds > self.time_limit
+
+    def verdict(self, iteration: int, residual: float) -> Status | None:
+        """Report an iteration, and say why to stop, if so."""
+        interrupted = self.callback is not None and self.callback(iteration, residual)
+        # The formed matrix is summed in another order, so leave room for rounding.
+        if residual <= self.tol - min(1e-13, self.tol / 2):
+            return Status.OPTIMAL
+        if not residual < float("inf"):
+            return Status.NUMERICAL_ERROR
+        if interrupted:
+            return Status.INTERRUPTED
+        if iteration >= self.max_iterations:
+            return Status.ITERATION_LIMIT
+        return Status.TIME_LIMIT if self.out_of_time() else None
+
+
+def conclude(outcome: Outcome, residual: float, tol: float) -> tuple[Status, str]:
+    """The final status and message, given the residual of the matrix that is returned."""
+    status = outcome.status
+    if status == Status.OPTIMAL:
+        if residual <= tol:
+            return status, outcome.message
+        status = Status.STALLED
+    reason = {
+        Status.ITERATION_LIMIT: "Raise max_iterations (--max-iterations) or tol (--tol).",
+        Status.TIME_LIMIT: "Raise time_limit (--time-limit) or tol (--tol).",
+        Status.STALLED: "Rounding errors allow no more progress: raise tol (--tol).",
+        Status.NUMERICAL_ERROR: "The numbers are too large for floating point.",
+    }.get(status, "")
+    summary = (
+        f"Stopped after {outcome.iterations} iterations with sums off by up to {residual:.2g} of "
+        f"their target, where tol is {tol:g}."
+    )
+    return status, " ".join(filter(None, [summary, reason, outcome.message]))

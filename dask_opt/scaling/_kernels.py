@@ -1,0 +1,290 @@
+"""Compiled loops over the nonzeros of one block of rows.
+
+Rows and columns are the nodes of one graph, and entries are its edges. A symmetric matrix has
+one node for row i and column i, and only its upper triangle is visited. Any other matrix stands
+for [[0, C], [Cᵀ, 0]] (section 5.3.1), so its columns are nodes after its rows.
+
+Most loops take an ``Edges`` record, unpacked: row ``i`` of the block is node ``first + i``, its
+edges are ``begin[i]:end[i]``, and column ``j`` is node ``offset + j``. They add to both ends of
+an edge, and once to a diagonal entry, which can only lead its row. ``ease`` is 1/W², or None.
+The multipliers are ``base + u``; ``base`` is None unless one float cannot hold enough digits.
+
+Nothing here uses fast-math, so every machine gives the same bits. The loops release the GIL.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+compiled = njit(cache=True, nogil=True, error_model="numpy")
+
+# numba types arguments itself, and None selects a version of the loop without weights.
+Array = Any
+
+
+@compiled
+def _mix(z: Any) -> Any:
+    """Scramble 64 bits (the finaliser of SplitMix64)."""
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@compiled
+def asymmetry(first: int, indptr: Array, indices: Array, bits: Array) -> Any:
+    """A checksum in which mirrored entries cancel, in whichever blocks they lie."""
+    total = np.uint64(0)
+    for i in range(indptr.size - 1):
+        row = np.uint64(first + i)
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            column = np.uint64(indices[k])
+            place = (min(row, column) << np.uint64(32)) | max(row, column)
+            code = _mix(_mix(place) ^ bits[k])
+            total += (code if column > row else np.uint64(0)) - (
+                code if column < row else np.uint64(0)
+            )
+    return total
+
+
+@compiled
+def diagonal_positions(first: int, indptr: Array, indices: Array) -> tuple[Array, Array]:
+    """Where each row's diagonal entry is, or would be, and whether it is there."""
+    positions = np.empty(indptr.size - 1, np.int64)
+    present = np.empty(indptr.size - 1, np.bool_)
+    for i in range(indptr.size - 1):
+        low, high = indptr[i], indptr[i + 1]
+        while low < high:
+            middle = (low + high) >> 1
+            if indices[middle] < first + i:
+                low = middle + 1
+            else:
+                high = middle
+        positions[i] = low
+        present[i] = low < indptr[i + 1] and indices[low] == first + i
+    return positions, present
+
+
+@compiled
+def rewrite(
+    first: int, indptr: Array, indices: Array, values: Array,
+    band: int, low: Array, high: Array, inside: bool, diagonals: int, fill: float,
+) -> tuple[Array, Array, Array]:  # fmt: skip
+    """Filter rows, then put `fill` in the gaps of the first `diagonals` places of the diagonal.
+
+    An entry stays if it is not zero, lies `band` or more from the diagonal, and is `inside`, or
+    else outside, its row's columns `low[i]:high[i]`.
+    """
+    size = indptr[-1] - indptr[0] + indptr.size
+    new_indptr = np.zeros(indptr.size, np.int64)
+    new_indices, new_values = np.empty(size, np.uint32), np.empty(size)
+    kept = np.uint64(0)
+    for i in range(indptr.size - 1):
+        row = first + i
+        pending = row < diagonals
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j = np.int64(indices[k])
+            if values[k] == 0 or abs(j - row) < band or (low[i] <= j < high[i]) != inside:
+                continue
+            if pending and j >= row:
+                new_indices[kept], new_values[kept] = row, fill
+                kept += np.uint64(j > row)
+                pending = False
+            new_indices[kept], new_values[kept] = j, values[k]
+            kept += np.uint64(1)
+        if pending:
+            new_indices[kept], new_values[kept] = row, fill
+            kept += np.uint64(1)
+        new_indptr[i + 1] = kept
+    return new_indptr, new_indices[:kept], new_values[:kept]
+
+
+@compiled
+def multiply(
+    first: int, offset: int, begin: Array, end: Array, indices: Array, values: Array,
+    v: Array, out: Array,
+) -> None:  # fmt: skip
+    """Add the matrix times `v` to `out`. With `values` None, every entry is 1."""
+    far, far_out = v[offset:], out[offset:]
+    for i in range(begin.size):
+        node, low, high = first + i, np.uint64(begin[i]), np.uint64(end[i])
+        own, total = v[node], 0.0
+        if low < high and indices[low] + offset == node:
+            total = own if values is None else own * values[low]
+            low += np.uint64(1)
+        for k in range(low, high):
+            j = indices[k]
+            value = 1.0 if values is None else values[k]
+            total += value * far[j]
+            far_out[j] += value * own
+        out[node] += total
+
+
+@compiled
+def evaluate(
+    first: int, offset: int, begin: Array, end: Array, indices: Array, values: Array,
+    ease: Array, base: Array, u: Array,
+    out: Array, kept_ptr: Array, kept_indices: Array, kept_ease: Array,
+) -> None:  # fmt: skip
+    """One pass over X = max(0, C + (uᵢ + uⱼ)/W²), which also lists its positive entries.
+
+    `out` receives (row sum, Σ 1/W² over positive entries) for each node, then ¼ Σ W²X².
+    """
+    far, far_out = u[offset:], out[2 * offset :]
+    kept, energy = np.uint64(0), 0.0
+    positive = np.empty(far.size)
+    for i in range(begin.size):
+        node, own, start = first + i, u[first + i], kept
+        # Signs are unpredictable, so the positive entries are packed without a branch.
+        for k in range(np.uint64(begin[i]), np.uint64(end[i])):
+            j = indices[k]
+            x, share = np.float64(values[k]), 1.0 if ease is None else ease[k]
+            if base is not None:
+                x += (base[node] + base[offset + j]) * share
+            x += (own + far[j]) * share
+            if kept_ease is not None:
+                kept_ease[kept] = share
+            kept_indices[kept], positive[kept - start] = j, x
+            kept += np.uint64(x > 0)
+        kept_ptr[i + 1] = kept
+        total = degree = squares = 0.0
+        low = start
+        if low < kept and kept_indices[low] + offset == node:
+            total, degree = positive[0], 1.0 if kept_ease is None else kept_ease[low]
+            squares = 0.5 * total * total / degree
+            low += np.uint64(1)
+        for k in range(low, kept):
+            x, at = positive[k - start], np.uint64(2) * kept_indices[k]
+            share = 1.0 if kept_ease is None else kept_ease[k]
+            total += x
+            degree += share
+            squares += x * x / share
+            far_out[at] += x
+            far_out[at + np.uint64(1)] += share
+        out[2 * node] += total
+        out[2 * node + 1] += degree
+        energy += squares
+    out[-1] += 0.5 * energy
+
+
+@compiled
+def form(
+    first: int, offset: int, indptr: Array, indices: Array, values: Array, ease: Array,
+    base: Array, u: Array, new_indptr: Array, new_indices: Array, new_values: Array,
+) -> float:  # fmt: skip
+    """Write the positive entries of X, whole rows of it; return ½‖W∘(X − C)‖²."""
+    far = u[offset:]
+    kept, distance = np.uint64(0), 0.0
+    for i in range(indptr.size - 1):
+        own, squares = u[first + i], 0.0
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            j = indices[k]
+            share = 1.0 if ease is None else ease[k]
+            move = (own + far[j]) * share
+            if base is None:
+                x = values[k] + move
+            else:
+                coarse = (base[first + i] + base[offset + j]) * share
+                x = (values[k] + coarse) + move
+                move += coarse
+            new_indices[kept], new_values[kept] = j, x
+            kept += np.uint64(x > 0)
+            change = max(move, -values[k])
+            squares += change * change / share
+        new_indptr[i + 1] = kept
+        distance += squares
+    return 0.5 * distance
+
+
+@compiled
+def rescale(
+    first: int, offset: int, indptr: Array, indices: Array, values: Array,
+    x: Array, new_indptr: Array, new_indices: Array, new_values: Array,
+) -> float:  # fmt: skip
+    """Write the positive entries of X = diag(x) C diag(x); return ½‖X − C‖²."""
+    far = x[offset:]
+    kept, distance = np.uint64(0), 0.0
+    for i in range(indptr.size - 1):
+        own = x[first + i]
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            value = values[k] * (own * far[indices[k]])
+            new_indices[kept], new_values[kept] = indices[k], value
+            kept += np.uint64(value > 0)
+            distance += (value - values[k]) ** 2
+        new_indptr[i + 1] = kept
+    return 0.5 * distance
+
+
+@compiled
+def add_sums(
+    first: int, offset: int, indptr: Array, indices: Array, values: Array, out: Array
+) -> None:
+    """Add the row sums to `out`, and the column sums too if columns are nodes of their own."""
+    far_out = out[offset:]
+    for i in range(indptr.size - 1):
+        low, high = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
+        total = 0.0
+        for k in range(low, high):
+            total += values[k]
+        out[first + i] += total
+        if offset:
+            for k in range(low, high):
+                far_out[indices[k]] += values[k]
+
+
+@compiled
+def sample_edges(
+    first: int, offset: int, begin: Array, end: Array, indices: Array,
+    chance: Array, wanted: Array, seed: int,
+) -> Array:  # fmt: skip
+    """Edges (a, b) with `wanted[b]`, each taken with `chance[a]`, as a·2³² + b."""
+    found = []
+    salt = _mix(np.uint64(seed))
+    for i in range(begin.size):
+        node = np.uint64(first + i)
+        for k in range(np.uint64(begin[i]), np.uint64(end[i])):
+            other = np.uint64(offset) + indices[k]
+            forward, backward = (node << np.uint64(32)) | other, (other << np.uint64(32)) | node
+            draw = np.int64(_mix(forward ^ salt) >> np.uint64(11)) * 2.0**-53
+            if draw < chance[node] and wanted[other]:
+                found.append(np.int64(forward))
+            if draw < chance[other] and wanted[node]:
+                found.append(np.int64(backward))
+    return np.array(found)
+
+
+@compiled
+def dot(a: Array, b: Array) -> float:
+    """The inner product, summed in one order whatever the BLAS and its threads."""
+    even = odd = 0.0
+    for i in range(a.size // 2):
+        even += a[2 * i] * b[2 * i]
+        odd += a[2 * i + 1] * b[2 * i + 1]
+    return even + odd + (a[-1] * b[-1] if a.size % 2 else 0.0)
+
+
+@compiled
+def conjugate_step(
+    product: Array, diagonal: Array, inverse: Array, scale: Array,
+    x: Array, residual: Array, direction: Array, rho: float,
+) -> tuple[float, float]:  # fmt: skip
+    """One preconditioned CG step, in place, on diag(`diagonal`) + S, given S·`direction`.
+
+    Returns the next rho, or 0 at a breakdown, and the largest of `scale` times the residual.
+    """
+    for i in range(x.size):
+        product[i] += diagonal[i] * direction[i]
+    curvature = dot(product, direction)
+    if not curvature > 0:
+        return 0.0, np.inf
+    length, largest = rho / curvature, 0.0
+    for i in range(x.size):
+        x[i] += length * direction[i]
+        residual[i] -= length * product[i]
+        product[i] = inverse[i] * residual[i]
+        largest = max(largest, abs(residual[i] * scale[i]))
+    next_rho = dot(product, residual)
+    ratio = next_rho / rho
+    for i in range(x.size):
+        direction[i] = product[i] + ratio * direction[i]
+    return next_rho, largest

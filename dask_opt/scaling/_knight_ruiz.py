@@ -1,0 +1,89 @@
+"""Matrix balancing: x > 0 with x ∘ Cx = r.
+
+Knight and Ruiz apply Newton's method, with an inner CG that may change no weight by too large a
+factor. Here their step is taken in log x, where the potential ½ xᵀCx − rᵀ log x is convex. If it
+fails to lower the potential, a Sinkhorn step, which always does, takes its place.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dask_opt._status import Status
+from dask_opt._typing import FloatArray
+from dask_opt.scaling import _linear, _tasks
+from dask_opt.scaling._control import Control, Outcome
+from dask_opt.scaling._kernels import dot
+from dask_opt.scaling._problem import Problem, reciprocal
+
+#: The range of one step in log x.
+BOX = (-8.0, 8.0)
+#: Products of two weights must not overflow.
+LARGEST_WEIGHT = 1e140
+#: Sinkhorn steps are cheap and fix orders of magnitude, so they go first.
+OPENING_STEPS = 4
+
+_DIVERGING = (
+    "Some weights are still changing by large factors: the pattern lacks total support, or "
+    "nearly, so entries that lie in no perfect matching only tend to 0."
+)
+
+
+class _Point(NamedTuple):
+    x: FloatArray
+    sums: FloatArray
+    residual: float
+
+
+def solve_balance(problem: Problem, control: Control, *, newton: bool = True) -> Outcome:
+    """Weights for a feasible problem; 0 where the target is."""
+    state = control.resume or {"x": (problem.targets > 0) * 1.0, "iteration": 0, "change": 0.0}
+    point, iteration, change = _evaluate(problem, state["x"]), state["iteration"], state["change"]
+    while True:
+        if control.checkpoint is not None:
+            control.checkpoint({"x": point.x, "iteration": iteration, "change": change})
+        status = control.verdict(iteration, point.residual)
+        if status is None and iteration and change < 1e-15:
+            status = Status.STALLED
+        if status is None and point.x.max() > LARGEST_WEIGHT:
+            status = Status.NUMERICAL_ERROR
+        if status is not None:
+            drifting = change > 0.2 and iteration > OPENING_STEPS + 1
+            return Outcome(status, point.x, iteration, _DIVERGING if drifting else "")
+        following = None
+        if newton and (iteration >= OPENING_STEPS or point.residual < 0.3):
+            following = _newton_step(problem, control, point)
+        following = following or _sinkhorn_step(problem, point)
+        change = float(np.abs((following.x - point.x) * reciprocal(point.x)).max())
+        point, iteration = following, iteration + 1
+
+
+def _evaluate(problem: Problem, x: FloatArray) -> _Point:
+    sums = x * problem.operator.total(_tasks.multiply, problem.view, x)
+    return _Point(x, sums, problem.residual(sums))
+
+
+def _sinkhorn_step(problem: Problem, point: _Point) -> _Point:
+    # Rows and columns move at once, so each takes the square root of its correction.
+    return _evaluate(problem, point.x * np.sqrt(problem.targets * reciprocal(point.sums)))
+
+
+def _newton_step(problem: Problem, control: Control, point: _Point) -> _Point | None:
+    x, sums, residual = point
+    step, _ = _linear.conjugate_gradients(
+        lambda v: x * problem.operator.total(_tasks.multiply, problem.view, x * v),
+        np.where(sums > 0, sums * (1 + 1e-13), 1.0),
+        problem.targets - sums,
+        reduction=min(0.1, residual**0.5),
+        scale=reciprocal(problem.targets),
+        floor=0.01 * control.tol,
+        limit=5000,
+        interrupted=control.out_of_time,
+        box=BOX,
+    )
+    for length in (1.0, 0.3, 0.1, 0.01):
+        trial = _evaluate(problem, x * np.exp(length * step))
+        change = (trial.sums - sums).sum() / 2 - length * dot(problem.targets, step)
+        if change < 0 or (change < 1e-13 * sums.sum() and trial.residual < residual):
+            return trial
+    return None

@@ -1,0 +1,184 @@
+"""The nearest matrix with given row and column sums: problem (P) and section 5.3.1."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from dask_opt._errors import InputError
+from dask_opt._status import Status
+from dask_opt._typing import FloatArray, IntArray
+from dask_opt.scaling import _tasks
+from dask_opt.scaling._admm import LINEAR_SOLVERS, solve_admm
+from dask_opt.scaling._blocks import View, in_memory
+from dask_opt.scaling._checks import as_matrix, check_choice, real_array
+from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control, conclude
+from dask_opt.scaling._feasibility import Obstacle, find_obstacle
+from dask_opt.scaling._newton import solve_dual
+from dask_opt.scaling._problem import Namer, Problem, pose
+
+
+@dataclass(frozen=True)
+class ScalingResult:
+    """The result of `nearest_doubly_stochastic`.
+
+    Attributes
+    ----------
+    matrix
+        X, with its positive entries stored. It is all zero if the problem is infeasible.
+    objective
+        ½‖W∘(X − C)‖²_F, or infinity if the problem is infeasible.
+    residual
+        The largest error in a row or column sum of `matrix`, relative to its target.
+    status
+        ``optimal``, ``infeasible``, or the limit that was met.
+    message
+        Unless the status is ``optimal``: why, and what to try.
+    row_targets, column_targets
+        The sums that were asked for; 0 where masked.
+    row_multipliers, column_multipliers
+        u and v in X = max(0, C + (uᵢ + vⱼ)/W²); -∞ where the target is 0.
+    masked_rows, masked_columns
+        The empty ones that `mask_empty` left out.
+    infeasible_rows
+        The rows that `message` names, if the problem is infeasible.
+    """
+
+    matrix: sp.csr_array
+    objective: float
+    residual: float
+    status: Status
+    message: str
+    iterations: int
+    seconds: float
+    row_targets: FloatArray
+    column_targets: FloatArray
+    row_multipliers: FloatArray
+    column_multipliers: FloatArray
+    masked_rows: IntArray
+    masked_columns: IntArray
+    infeasible_rows: IntArray
+
+
+def nearest_doubly_stochastic(
+    C: Any,
+    target: ArrayLike | Literal["max", "mean"] = 1.0,
+    *,
+    tol: float = 1e-6,
+    column_target: ArrayLike | None = None,
+    weights: Any = None,
+    add_diagonal: bool = False,
+    mask_empty: bool = False,
+    method: Literal["newton", "admm"] = "newton",
+    linear_solver: Literal["auto", "factor", "cg", "dense"] = "auto",
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    threads: int | None = None,
+    callback: Callback | None = None,
+) -> ScalingResult:
+    """Find the nonnegative X nearest to C that has given sums, and zeros wherever C has them.
+
+    Parameters
+    ----------
+    C
+        A real matrix, sparse or dense, of any shape. A stored zero counts as a zero.
+    target
+        The row sums: a number, a vector, ``"max"`` (the largest entry) or ``"mean"`` (the mean
+        row sum of ``abs(C)``).
+    tol
+        The largest error allowed in a sum, relative to its target.
+    column_target
+        The column sums. By default a square matrix takes `target`, and the columns of any other
+        share the rows' total equally.
+    weights
+        W in the objective ½‖W∘(X − C)‖²_F, sparse or dense, and positive wherever C is not zero.
+    add_diagonal
+        Let the diagonal be positive, even where it is zero in C.
+    mask_empty
+        Leave out empty rows and columns, such as the unmappable bins of a Hi-C map.
+    method
+        ``"newton"`` works on the dual, and is far faster. ``"admm"`` is Algorithm 5.1.
+    linear_solver
+        How ADMM solves its reduced system: by factorisation, by conjugate gradients, or in the
+        closed form for dense matrices.
+    max_iterations, time_limit
+        By default 1,000 Newton or 20,000 ADMM iterations, and no limit in seconds.
+    threads
+        By default ``OMP_NUM_THREADS`` or all cores. The result does not depend on it.
+    callback
+        Called as ``callback(iteration, residual)``; a true result stops the solver.
+
+    Examples
+    --------
+    >>> C = np.array([[1, 9, 9], [9, 1, 0], [9, 0, 9]]) / 10
+    >>> result = nearest_doubly_stochastic(C)
+    >>> print(result.status, round(result.objective, 5))
+    optimal 0.43167
+    """
+    check_choice(method, "method", ("newton", "admm"))
+    check_choice(linear_solver, "linear_solver", LINEAR_SOLVERS)
+    limit = MAX_ITERATIONS[method] if max_iterations is None else max_iterations
+    control = Control(tol, limit, time_limit, callback)
+    matrix = as_matrix(C)
+    view = View(matrix.shape, diagonal=0.0 if add_diagonal else None)
+    with in_memory(matrix, as_weights(weights, matrix.shape), threads) as operator:
+        problem = pose(
+            operator, view, target=target, column_target=column_target,
+            mask_empty=mask_empty, weighted=weights is not None,
+        )  # fmt: skip
+        return solve_in_memory(problem, control, method, linear_solver)
+
+
+def as_weights(weights: Any, shape: tuple[int, int]) -> Any:
+    if weights is None:
+        return None
+    weights = (
+        as_matrix(weights, "weights") if sp.issparse(weights) else real_array(weights, "weights")
+    )
+    if weights.shape != shape:
+        raise InputError(f"weights has shape {weights.shape}, but the matrix has {shape}")
+    return weights
+
+
+def explain(problem: Problem, obstacle: Obstacle, namer: Namer = str) -> str:
+    """Why there is no nearest matrix, and what would give one."""
+    remedies = []
+    if not obstacle.partners.size and not problem.masked.any():
+        remedies.append("mask_empty=True (--mask-empty) leaves out empty rows and columns")
+    if problem.view.diagonal is None and problem.view.shape[0] == problem.view.shape[1]:
+        remedies.append("add_diagonal=True (--add-diagonal) lets the diagonal take up the rest")
+    return obstacle.describe(namer, remedy=("; ".join(remedies) or "Choose other sums") + ".")
+
+
+def solve_in_memory(
+    problem: Problem, control: Control, method: str, linear_solver: str, namer: Namer = str
+) -> ScalingResult:
+    obstacle = find_obstacle(problem, control.tol)
+    if obstacle is not None:
+        matrix, objective, residual = sp.csr_array(problem.view.shape), np.inf, np.inf
+        status, message = Status.INFEASIBLE, explain(problem, obstacle, namer)
+        iterations, multipliers = 0, np.full(problem.view.nodes, np.nan)
+    else:
+        if method == "admm":
+            outcome, matrix, objective = solve_admm(problem, control, linear_solver)
+        else:
+            outcome = solve_dual(problem, control)
+            matrix, objective = problem.form(_tasks.form_nearest, outcome.vector)
+        residual, iterations = problem.measure(matrix), outcome.iterations
+        status, message = conclude(outcome, residual, control.tol)
+        multipliers = whole_multipliers(problem, outcome.vector)
+    row_targets, column_targets = problem.sides(problem.targets)
+    row_multipliers, column_multipliers = problem.sides(multipliers)
+    masked_rows, masked_columns = map(np.flatnonzero, problem.sides(problem.masked))
+    return ScalingResult(
+        matrix, objective, residual, status, message, iterations, control.seconds,
+        row_targets, column_targets, row_multipliers, column_multipliers,
+        masked_rows, masked_columns, np.empty(0, np.int64) if obstacle is None else obstacle.rows,
+    )  # fmt: skip
+
+
+def whole_multipliers(problem: Problem, vector: FloatArray) -> FloatArray:
+    """One number a node, where the solver may have kept two."""
+    return np.where(problem.targets > 0, np.atleast_2d(vector).sum(axis=0), -np.inf)

@@ -1,0 +1,149 @@
+"""A scaling problem in terms of nodes: the pattern's symmetry, the masks and the target sums."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_opt._errors import InputError
+from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt.scaling import _tasks
+from dask_opt.scaling._blocks import LARGEST_ENTRY, Operator, Task, View, as_rows
+from dask_opt.scaling._checks import check_choice, real_array
+
+#: Turns the number of a row or column into the name that a message shows.
+Namer = Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The whole matrix after one pass. `total` is Σ|Cᵢⱼ|; the vectors have one item a row."""
+
+    symmetric: bool
+    smallest: float
+    largest: float
+    total: float
+    counts: IntArray
+    has_diagonal: BoolArray
+    occupied: BoolArray
+
+
+def survey(operator: Operator, view: View) -> Survey:
+    asymmetry, smallest, largest, total, *vectors = zip(
+        *operator.each(_tasks.survey, view), strict=True
+    )
+    mirrored = all(sum(checksums) % 2**64 == 0 for checksums in zip(*asymmetry, strict=True))
+    counts, has_diagonal, occupied = (np.concatenate(parts) for parts in vectors)
+    symmetric = mirrored and view.shape[0] == view.shape[1]
+    return Survey(
+        symmetric, min(smallest), max(largest), sum(total), counts, has_diagonal, occupied
+    )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find a matrix on the operator's pattern whose node sums are `targets`."""
+
+    operator: Operator
+    view: View
+    survey: Survey
+    #: Zero for a node that is left out.
+    targets: FloatArray
+    masked: BoolArray
+    weighted: bool = False
+
+    def residual(self, sums: FloatArray) -> float:
+        """The largest error of a sum, relative to its target."""
+        return float((np.abs(sums - self.targets) * reciprocal(self.targets)).max())
+
+    def form(self, task: Task, vector: FloatArray) -> tuple[sp.csr_array, float]:
+        """The matrix that `task` makes of the blocks, in memory, and its distance from C."""
+        parts = self.operator.each(task, self.view, vector)
+        matrix = _tasks.as_csr([part.rows for part in parts], self.view.shape[1])
+        return matrix, sum(part.objective for part in parts)
+
+    def measure(self, matrix: sp.csr_array) -> float:
+        """The residual of the very matrix that is returned."""
+        return self.residual(_tasks.node_sums(0, as_rows(matrix), self.view))
+
+    def sides(self, vector: Any) -> tuple[Any, Any]:
+        """The rows' and the columns' parts of a vector of nodes."""
+        return vector[: self.view.shape[0]], vector[self.view.offset :]
+
+
+def reciprocal(vector: FloatArray) -> FloatArray:
+    """1/vector, and 0 where that is 0."""
+    return np.divide(1.0, vector, out=np.zeros(vector.size), where=vector != 0)
+
+
+def pose(
+    operator: Operator,
+    view: View,
+    *,
+    target: Any,
+    column_target: Any = None,
+    mask_empty: bool = False,
+    weighted: bool = False,
+) -> Problem:
+    """Look at the matrix and work out what each row and column must sum to."""
+    found = survey(operator, view)
+    live_rows, live_columns = np.ones(view.shape[0], bool), np.ones(view.shape[1], bool)
+    if mask_empty:
+        live_rows = live_columns = found.occupied
+        if not found.symmetric:
+            live_columns = operator.total(_tasks.count_columns, view) > 0
+        if not live_rows.any():
+            raise InputError("the matrix has no nonzero entry")
+    rows, columns = target_sums(target, column_target, found, live_rows, live_columns)
+    if found.symmetric and np.array_equal(rows, columns):
+        view = dataclasses.replace(view, symmetric=True)
+        return Problem(operator, view, found, rows, ~live_rows, weighted)
+    masked = ~np.concatenate([live_rows, live_columns])
+    return Problem(operator, view, found, np.concatenate([rows, columns]), masked, weighted)
+
+
+def target_sums(
+    target: Any, column_target: Any, found: Survey, live_rows: BoolArray, live_columns: BoolArray
+) -> tuple[FloatArray, FloatArray]:
+    """The sums of rows and of columns. Unless told, columns share the rows' total."""
+    if isinstance(target, str):
+        check_choice(target, "a target that is no number", ("max", "mean"))
+        value = found.largest if target == "max" else found.total / max(live_rows.sum(), 1)
+        if not value > 0:
+            raise InputError(f"the target {target!r} needs a matrix with a positive entry")
+        target = value
+    rows = _spread(target, live_rows, "target", "rows")
+    if column_target is not None:
+        return rows, _spread(column_target, live_columns, "column_target", "columns")
+    if np.ndim(target) == 0:
+        return rows, live_columns * (rows.max() * (live_rows.sum() / max(live_columns.sum(), 1)))
+    if rows.size == live_columns.size:
+        return rows, _spread(target, live_columns, "target", "columns")
+    return rows, live_columns * (rows.sum() / max(live_columns.sum(), 1))
+
+
+def _spread(target: Any, live: BoolArray, name: str, side: str) -> FloatArray:
+    sums = real_array(target, name)
+    if sums.shape not in ((), live.shape):
+        raise InputError(f"{name} has shape {sums.shape}, but the matrix has {live.size} {side}")
+    fine = (sums == 0) | ((sums >= 1 / LARGEST_ENTRY) & (sums <= LARGEST_ENTRY))
+    if not fine.all() or not sums.any():
+        at = int(np.argmin(fine))
+        raise InputError(
+            f"{name}{f'[{at}]' if sums.ndim else ''} is {sums.flat[at]:g}; sums must lie between "
+            f"{1 / LARGEST_ENTRY:g} and {LARGEST_ENTRY:g}, though some of a vector's may be 0"
+        )
+    return live * sums
+
+
+def name_some(numbers: IntArray, side: str, namer: Namer = str) -> str:
+    """For instance "rows 3, 7 and 12", or "rows 3, 7, … (40 in all)"."""
+    names = [namer(int(number)) for number in numbers[:8]]
+    if len(names) == 1:
+        return f"{side} {names[0]}"
+    if len(names) < numbers.size:
+        return f"{side}s {', '.join(names)}, … ({numbers.size:,} in all)"
+    return f"{side}s {', '.join(names[:-1])} and {names[-1]}"

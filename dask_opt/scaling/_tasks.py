@@ -1,0 +1,187 @@
+"""What the solvers ask of one block. Each task is pure: it may run twice, or anywhere."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from dask_opt._errors import InputError
+from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt.scaling import _kernels
+from dask_opt.scaling._blocks import LARGEST_ENTRY, Block, Edges, Rows, Task, View, row_numbers
+
+
+class BlockSurvey(NamedTuple):
+    """What one look at a block shows. The vectors have one item a row."""
+
+    asymmetry: tuple[int, int]
+    smallest: float
+    largest: float
+    total: float
+    counts: IntArray
+    has_diagonal: BoolArray
+    occupied: BoolArray
+
+
+def survey(block: Block, view: View) -> BlockSurvey:
+    indptr, indices, values, ease = block.rows(view)
+    smallest, largest = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
+    if not (smallest >= -LARGEST_ENTRY and largest <= LARGEST_ENTRY):
+        at = int(np.argmin(np.abs(values) <= LARGEST_ENTRY))
+        raise InputError(
+            f"the entry in row {row_numbers(block.first, indptr)[at]}, column {indices[at]} "
+            f"(counting from 0) is {values[at]:g}; entries must be finite and at most "
+            f"{LARGEST_ENTRY:g} in size"
+        )
+
+    def checksum(array: FloatArray | None) -> int:
+        if array is None or view.shape[0] != view.shape[1]:
+            return 0
+        return int(_kernels.asymmetry(block.first, indptr, indices, array.view(np.uint64)))
+
+    counts = np.diff(indptr)
+    occupied = counts > 0
+    single = np.flatnonzero(counts == 1)
+    occupied[single] = values[indptr[single]] != 0  # an added diagonal does not count
+    return BlockSurvey(
+        (checksum(values), checksum(ease)), smallest, largest,
+        float((values if smallest >= 0 else np.abs(values)).sum()),
+        counts, block.diagonal(view)[1], occupied,
+    )  # fmt: skip
+
+
+def count_columns(block: Block, view: View) -> FloatArray:
+    """The nonzeros of each column."""
+    _, indices, values, _ = block.rows(view)
+    return np.bincount(indices[values != 0], minlength=view.shape[1]).astype(float)
+
+
+def smallest_positive(block: Block, view: View) -> float:
+    values = block.rows(view).values
+    return float(values.min(initial=np.inf, where=values > 0))
+
+
+def _multiply(edges: Edges, values: FloatArray | None, v: FloatArray) -> FloatArray:
+    out = np.zeros(v.size)
+    _kernels.multiply(*edges[:5], values, v, out)
+    return out
+
+
+def multiply(block: Block, view: View, v: FloatArray) -> FloatArray:
+    """C·v."""
+    edges = block.edges(view)
+    return _multiply(edges, edges.values, v)
+
+
+def multiply_pattern(block: Block, view: View, v: FloatArray) -> FloatArray:
+    """S·v for the 0/1 pattern S of C."""
+    return _multiply(block.edges(view), None, v)
+
+
+def multiply_ease(block: Block, view: View, v: FloatArray) -> FloatArray:
+    """(S/W²)·v."""
+    edges = block.edges(view)
+    return _multiply(edges, edges.ease, v)
+
+
+def _parts(u: FloatArray) -> tuple[FloatArray | None, FloatArray]:
+    """Multipliers come as one vector, or as a coarse and a fine one that add up to them."""
+    return (None, u) if u.ndim == 1 else (u[0], u[1])
+
+
+def _evaluate(block: Block, view: View, u: FloatArray) -> tuple[FloatArray, Edges]:
+    edges = block.edges(view)
+    size = int((edges.end - edges.begin).sum()) + 1
+    out, indptr = np.zeros(2 * view.nodes + 1), np.zeros(edges.begin.size + 1, np.int64)
+    indices, ease = np.empty(size, np.uint32), None if edges.ease is None else np.empty(size)
+    _kernels.evaluate(*edges, *_parts(u), out, indptr, indices, ease)
+    active = Edges(edges.first, edges.offset, indptr[:-1], indptr[1:], indices, None, ease)
+    block.active = (u, active)
+    return out, active
+
+
+def evaluate(block: Block, view: View, u: FloatArray) -> FloatArray:
+    """Row sums and degrees of X(u), interleaved, then ¼ Σ W²X²."""
+    block.active = None
+    return _evaluate(block, view, u)[0]
+
+
+def active_edges(block: Block, view: View, u: FloatArray) -> Edges:
+    """The positive entries of X(u), which the last evaluation has usually left behind."""
+    known = block.active
+    if known is not None and (known[0] is u or np.array_equal(known[0], u)):
+        block.active = (u, known[1])
+        return known[1]
+    return _evaluate(block, view, u)[1]
+
+
+def multiply_active(block: Block, view: View, u: FloatArray, v: FloatArray) -> FloatArray:
+    """The off-diagonal part of the Hessian at `u`, times `v`."""
+    edges = active_edges(block, view, u)
+    return _multiply(edges, edges.ease, v)
+
+
+def list_active(block: Block, view: View, u: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
+    """Both nodes and 1/W² of each positive edge."""
+    edges = active_edges(block, view, u)
+    near = row_numbers(edges.first, np.concatenate([[0], edges.end]))
+    ease = np.ones(near.size) if edges.ease is None else edges.ease[: near.size]
+    return near, edges.indices[: near.size].astype(np.int64) + edges.offset, ease
+
+
+def count_active(block: Block, view: View, u: FloatArray) -> int:
+    return int(active_edges(block, view, u).end[-1])
+
+
+def sample_edges(
+    block: Block, view: View, chance: FloatArray, wanted: BoolArray, seed: int
+) -> IntArray:
+    return _kernels.sample_edges(*block.edges(view)[:5], chance, wanted, seed)
+
+
+class Formed(NamedTuple):
+    """Rows of a result, and their share of its distance from C."""
+
+    rows: Rows
+    objective: float
+
+
+def _form(block: Block, view: View, kernel: Task, *args: Any) -> Formed:
+    rows = block.rows(view)
+    indptr = np.zeros(rows.indptr.size, np.int64)
+    indices, values = np.empty(rows.values.size + 1, np.uint32), np.empty(rows.values.size + 1)
+    objective = kernel(block.first, view.offset, *rows[:3], *args, indptr, indices, values)
+    for array in (indices, values):
+        array.resize(indptr[-1], refcheck=False)
+    return Formed(Rows(indptr, indices, values, None), objective)
+
+
+def form_nearest(block: Block, view: View, u: FloatArray) -> Formed:
+    """The block's rows of X = max(0, C + (uᵢ + uⱼ)/W²)."""
+    return _form(block, view, _kernels.form, block.rows(view).ease, *_parts(u))
+
+
+def form_balanced(block: Block, view: View, x: FloatArray) -> Formed:
+    """The block's rows of diag(x) C diag(x), without those whose weight is 0."""
+    return _form(block, view, _kernels.rescale, x)
+
+
+def node_sums(first: int, rows: Rows, view: View) -> FloatArray:
+    """The sums of formed rows and of their columns, by node."""
+    out = np.zeros(view.nodes)
+    _kernels.add_sums(first, view.offset, *rows[:3], out)
+    return out
+
+
+def as_csr(parts: list[Rows], columns: int) -> sp.csr_array:
+    """Consecutive rows as one matrix."""
+    indptr, indices, values, _ = parts[0]
+    if len(parts) > 1:
+        indptr = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)]).cumsum()
+        indices = np.concatenate([part.indices for part in parts])
+        values = np.concatenate([part.values for part in parts])
+    if values.size < 2**31:
+        indptr = indptr.astype(np.int32)
+    matrix = sp.csr_array((values, indices.view(np.int32), indptr), (indptr.size - 1, columns))
+    matrix.has_canonical_format = True
+    return matrix
