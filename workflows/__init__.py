@@ -1,0 +1,32 @@
+"""Everything that runs on a cluster. Each name is imported when it is first used."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dask_opt.workflows._errors import ClusterError as ClusterError
+    from dask_opt.workflows.tuning._current import RunningTrial as RunningTrial
+    from dask_opt.workflows.tuning._current import current_trial as current_trial
+    from dask_opt.workflows.tuning._tune import ObjectiveError as ObjectiveError
+    from dask_opt.workflows.tuning._tune import tune as tune
+
+#: Each public name and its module. Trials' processes import this package, so it must stay light.
+_EXPORTS = {
+    "ClusterError": "_errors",
+    "ObjectiveError": "tuning._tune",
+    "RunningTrial": "tuning._current",
+    "current_trial": "tuning._current",
+    "tune": "tuning._tune",
+}
+
+__all__ = sorted(_EXPORTS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

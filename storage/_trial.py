@@ -1,0 +1,99 @@
+"""The records of a study: its trials and its recommendation."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+#: Pairs of a step and the value reported at it, in order.
+Curve = tuple[tuple[float, float], ...]
+
+
+class TrialState(StrEnum):
+    """Where a trial stands. Members equal their strings: ``trial.state == "completed"``."""
+
+    PENDING = "pending"
+    RUNNING = "running"
+    COMPLETED = "completed"
+    FAILED = "failed"
+    #: Ended early, because its reports fell behind those of other trials.
+    STOPPED = "stopped"
+
+    @property
+    def finished(self) -> bool:
+        """Whether the state is final."""
+        return self not in (TrialState.PENDING, TrialState.RUNNING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial:
+    """One evaluation of an objective.
+
+    Attributes
+    ----------
+    number : int
+        From 0, in the order in which trials were proposed.
+    value : float or None
+        The result of a completed trial, or the last report of a stopped one.
+    reason : str or None
+        Why it failed or was stopped.
+    output : str
+        The end of what it printed, with the traceback of a failure.
+    started, finished : float or None
+        When the objective was called and when it ended, in seconds since 1970.
+    batch : int or None
+        The proposal that it came from. None for an imported trial.
+    curve : tuple of (step, value)
+        What it reported as it ran.
+    estimate : float or None
+        What the optimiser was told in place of a stopped trial's result.
+
+    Examples
+    --------
+    >>> Trial(number=0, params={"x": 0.5}, started=10.0, finished=12.5).seconds
+    2.5
+    """
+
+    number: int
+    state: TrialState = TrialState.PENDING
+    params: dict[str, Any]
+    value: float | None = None
+    reason: str | None = None
+    output: str = field(default="", repr=False)
+    worker: str | None = field(default=None, repr=False)
+    started: float | None = field(default=None, repr=False)
+    finished: float | None = field(default=None, repr=False)
+    batch: int | None = field(default=None, repr=False)
+    curve: Curve = field(default=(), repr=False)
+    estimate: float | None = field(default=None, repr=False)
+
+    @property
+    def seconds(self) -> float | None:
+        """How long the objective ran."""
+        if self.started is None or self.finished is None:
+            return None
+        return self.finished - self.started
+
+    @property
+    def told(self) -> float:
+        """The value that an optimiser takes for this finished trial: NaN for a failure."""
+        value = self.estimate if self.state == TrialState.STOPPED else self.value
+        return float("nan") if value is None else value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recommendation:
+    """The completed trial to use. With noise it is the model's choice, not the luckiest trial.
+
+    Attributes
+    ----------
+    trial : int
+        Its number.
+    value, std : float
+        If `noisy`, the posterior mean and its standard deviation. Else `value` is as observed.
+    """
+
+    trial: int
+    params: dict[str, Any]
+    value: float
+    std: float = 0.0
+    noisy: bool = False

@@ -1,0 +1,80 @@
+"""The command ``tune``."""
+
+from pathlib import Path
+from typing import Annotated, Any, Unpack
+
+import typer
+
+from dask_opt._errors import InputError
+from dask_opt.workflows._options import RunKeywords, RunOptions
+from dask_opt.workflows._output import say
+from dask_opt.workflows.cli._shared import job_command
+from dask_opt.workflows.examples import example_file
+
+Budget = Annotated[int | None, typer.Option(metavar="N", help="Trials, in place of the file's.")]
+BatchSize = Annotated[
+    int | None, typer.Option(metavar="N", help="Trials a batch, in place of the file's.")
+]
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    """The flags that were given."""
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+@job_command
+def tune(
+    file: Annotated[
+        str | None, typer.Argument(metavar="FILE.toml", help="The experiment file.")
+    ] = None,
+    example: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Run a bundled example, such as digits.")
+    ] = None,
+    budget: Budget = None,
+    batch_size: BatchSize = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="The seed of a new study.")] = None,
+    strategy: Annotated[
+        str | None, typer.Option(metavar="NAME", help="How to choose batches: auto, oei, ...")
+    ] = None,
+    asynchronous: Annotated[
+        bool, typer.Option("--asynchronous", help="Refill each worker as soon as it is free.")
+    ] = False,
+    time_budget: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Start no trial later than this.")
+    ] = None,
+    import_trials: Annotated[
+        str | None, typer.Option(metavar="FILE.csv", help="Learn from these earlier trials.")
+    ] = None,
+    **options: Unpack[RunKeywords],
+) -> int:
+    """Tune a function or a command by batch Bayesian optimisation."""
+    if (file is None) == (example is None):
+        raise InputError("give either an experiment file or --example NAME, such as digits")
+    run, path = RunOptions(**options), example_file(example or "") if file is None else file
+
+    from dataclasses import replace
+
+    from dask_opt.storage._study import read_study
+    from dask_opt.workflows.tuning._experiment_file import read_experiment
+    from dask_opt.workflows.tuning._summary import print_summary
+    from dask_opt.workflows.tuning._tune import ObjectiveError, run_experiment
+
+    overrides = given(
+        budget=budget,
+        batch_size=batch_size,
+        seed=seed,
+        strategy=strategy,
+        asynchronous=asynchronous or None,
+        time_budget=time_budget,
+    )
+    experiment, _ = read_experiment(path, overrides, folder=Path.cwd() if example else None)
+    if import_trials is not None:
+        experiment = replace(experiment, imports=(*experiment.imports, import_trials))
+    out = run.directory(experiment.name)
+    try:
+        return 0 if run_experiment(experiment, run, out).best else 1
+    except ObjectiveError as error:
+        say(f"error: {error}")
+        if run.json:
+            print_summary(read_study(out), as_json=True)
+        return 1

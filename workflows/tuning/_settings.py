@@ -1,0 +1,134 @@
+"""The settings of a search, checked alike for `tune`, an experiment file and the command line."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from dask_opt._errors import InputError
+from dask_opt.bayes import STRATEGIES, Optimizer
+from dask_opt.bayes._optimizer import MAX_ASK
+from dask_opt.bayes._space import Space
+from dask_opt.storage._trials_csv import MAX_TRIALS
+from dask_opt.workflows.tuning._objective import Objective
+
+DEFAULT_BUDGET = 100
+#: The GPflow kernels that can be given by name, each with a lengthscale for every column.
+KERNELS = ("Matern12", "Matern32", "Matern52", "SquaredExponential", "RationalQuadratic")
+
+Positive = Annotated[float, Field(gt=0, le=1e18)]
+Count = Annotated[int, Field(ge=1, le=MAX_TRIALS)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+Strategy = Literal[STRATEGIES]  # type: ignore[valid-type]
+
+
+class Table(BaseModel):
+    """Keys and values that take no unknown key, and convert nothing."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class Limits(Table):
+    """What one trial may take."""
+
+    timeout: Positive | None = None
+    resources: dict[str, Positive] = {}
+
+
+class Settings(Table):
+    """How to search. `tune` describes each setting."""
+
+    budget: Count | None = None
+    batch_size: Annotated[int, Field(ge=1, le=MAX_ASK)] | None = None
+    seed: Seed | None = None
+    direction: Literal["minimize", "maximize"] = "minimize"
+    strategy: Strategy = "auto"
+    noise: Annotated[float, Field(ge=0)] | None = None
+    initial_points: Count | None = None
+    kernel: Literal[KERNELS] | None = None  # type: ignore[valid-type]
+    asynchronous: bool = False
+    early_stopping: bool = False
+    time_budget: Positive | None = None
+    give_up_after: Count = 8
+
+    @property
+    def trial_limit(self) -> int | None:
+        """The budget, or None if only time limits the run."""
+        return self.budget or (None if self.time_budget else DEFAULT_BUDGET)
+
+    @property
+    def sign(self) -> int:
+        """What turns a value into a loss."""
+        return -1 if self.direction == "maximize" else 1
+
+
+T = TypeVar("T", bound=Table)
+
+
+def validate(table: type[T], data: object, prefix: str = "") -> T:
+    """`data` as a `table`, or an error that names the first wrong key after `prefix`."""
+    if not isinstance(data, Mapping):
+        raise InputError(f"{prefix.rstrip('.')}: must be a table, not {data!r:.60}")
+    plain = {k: v.item() if isinstance(v, np.generic) else v for k, v in data.items()}
+    try:
+        return table.model_validate(plain)
+    except ValidationError as errors:
+        # A misspelt key is also reported as a missing one, which is the lesser help.
+        error = min(errors.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    place = ".".join(map(str, error["loc"]))
+    key = prefix + (place.partition(".")[0].replace("_", "-") if prefix == "--" else place)
+    if error["type"] == "extra_forbidden":
+        raise InputError(f"{key}: {unknown_key(str(error['loc'][0]), list(table.model_fields))}")
+    if error["type"] == "missing":
+        raise InputError(f"{key}: this key is missing")
+    cause = error["msg"].replace("Input should", "must").removeprefix("Value error, ")
+    raise InputError(f"{key}: {cause[0].lower()}{cause[1:]}, not {error['input']!r:.60}")
+
+
+def unknown_key(key: str, known: list[str]) -> str:
+    """What to say of a key that is none of `known`."""
+    if close := difflib.get_close_matches(key.lower(), known, 1):
+        return f"unknown key. Did you mean {close[0]!r}?"
+    return f"unknown key. The keys here are {', '.join(known)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """What to tune, over what, and how."""
+
+    name: str
+    objective: Objective
+    space: Space
+    settings: Settings
+    #: The Dask resources that each trial holds.
+    resources: Mapping[str, float] = field(default_factory=dict)
+    #: Tables of earlier trials.
+    imports: tuple[str | Path, ...] = ()
+    #: A GPflow ``kernel`` or ``mean_function``, which no file can hold.
+    model: Mapping[str, Any] = field(default_factory=dict)
+
+    def optimizer(self, seed: int) -> Optimizer:
+        settings, model = self.settings, dict(self.model)
+        if settings.kernel:
+            from dask_opt.bayes._gpflow import gpflow
+
+            lengthscales = np.full(self.space.width, 0.3 * self.space.width**0.5)
+            model["kernel"] = getattr(gpflow.kernels, settings.kernel)(lengthscales=lengthscales)
+        return Optimizer(
+            self.space,
+            seed=seed,
+            strategy=settings.strategy,
+            direction=settings.direction,
+            noise=settings.noise,
+            initial_points=settings.initial_points,
+            **model,
+        )
+
+
+def trial_seed(study_seed: int, number: int) -> int:
+    """A seed of 31 bits, which every library takes."""
+    return int(np.random.SeedSequence([study_seed, number]).generate_state(1)[0]) >> 1

@@ -1,0 +1,230 @@
+"""`tune`: batch Bayesian optimisation of an objective on a Dask cluster."""
+
+import math
+import os
+import secrets
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Unpack
+
+from dask_opt._errors import InputError
+from dask_opt.bayes._space import Parameter, Space
+from dask_opt.storage._ledger import LEDGER_NAME
+from dask_opt.storage._lock import lock_directory
+from dask_opt.storage._study import Study, read_study
+from dask_opt.storage._study_writer import StudyWriter
+from dask_opt.storage._trial import Trial, TrialState
+from dask_opt.storage._trials_csv import read_trials_csv
+from dask_opt.workflows._cluster import cluster_map, connect
+from dask_opt.workflows._local_cluster import _memory_bytes
+from dask_opt.workflows._options import RunKeywords, RunOptions
+from dask_opt.workflows._output import say
+from dask_opt.workflows._progress import Progress
+from dask_opt.workflows.dashboard import watch
+from dask_opt.workflows.tuning._objective import Objective, Packer
+from dask_opt.workflows.tuning._process import LoadError
+from dask_opt.workflows.tuning._search import Search
+from dask_opt.workflows.tuning._settings import Experiment, Limits, Settings, validate
+from dask_opt.workflows.tuning._summary import print_summary
+
+_Path = str | os.PathLike[str]
+
+
+class ObjectiveError(RuntimeError):
+    """The objective cannot be loaded, or its first trials all failed. The message shows why."""
+
+
+def tune(
+    objective: Callable[[dict[str, Any]], Any] | str | Sequence[str],
+    space: Mapping[str, Parameter],
+    *,
+    budget: int | None = None,
+    batch_size: int | None = None,
+    seed: int | None = None,
+    direction: str = "minimize",
+    strategy: str = "auto",
+    noise: float | None = None,
+    initial_points: int | None = None,
+    kernel: Any = None,
+    mean_function: Any = None,
+    asynchronous: bool = False,
+    early_stopping: bool = False,
+    time_budget: float | None = None,
+    timeout: float | None = None,
+    give_up_after: int = 8,
+    import_trials: _Path | None = None,
+    files: Sequence[str] = (),
+    **options: Unpack[RunKeywords],
+) -> Study:
+    """Find the best parameters of an expensive function, running its trials in parallel.
+
+    Each result is saved as it arrives, and calling again with the same `out` resumes.
+
+    Parameters
+    ----------
+    objective : callable, str or list of str
+        Takes a dict of parameters and returns a number. Or the name of such a function,
+        ``"train:loss"``. Or a command that prints its value, ``["./train", "{rate}"]``.
+    space : dict of name to Real, Integer or Categorical
+    budget : int, optional
+        How many trials the study is to have, failed ones included. By default 100, or with a
+        `time_budget` as many as fit.
+    batch_size : int, optional
+        How many trials are proposed together. By default as many as the cluster runs at once.
+    seed, direction, strategy, noise, initial_points, kernel, mean_function
+        As for `Optimizer`. `kernel` may also be a name such as ``"Matern32"``.
+    asynchronous : bool
+        Refill each worker as soon as it is free, with at most `batch_size` trials running.
+    early_stopping : bool
+        End trials whose reports fall behind the median; see `current_trial`.
+    time_budget : float, optional
+        Start no trial later than this many seconds from now.
+    timeout : float, optional
+        Fail a trial that runs for more than this many seconds.
+    give_up_after : int
+        Stop the run if this many of its first trials all fail.
+    import_trials : path, optional
+        A CSV of earlier trials to learn from. They do not count towards the budget.
+    files : list of str
+        Globs of files below the working directory, for workers that share no disk. The
+        modules that the objective imports are sent without being named.
+    **options
+        ``out``, ``client``, ``scheduler``, ``workers`` and the other options of every run.
+        Without ``out`` the study gets a new directory under ``runs/``. ``resources`` are the
+        Dask resources that each trial holds.
+
+    Returns
+    -------
+    Study
+        With ``best``, ``recommended``, ``trials`` and ``to_dataframe()``.
+
+    Raises
+    ------
+    ObjectiveError
+        If the objective cannot be loaded, or the first trials all fail.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from dask_opt.bayes import Integer
+    >>> study = tune(lambda p: abs(p["n"] - 3), {"n": Integer(1, 6)}, budget=6, batch_size=3,
+    ...              strategy="random", workers=1, out=mkdtemp(), progress=False)
+    >>> study.best.params, study.best.value
+    ({'n': 3}, 0.0)
+    """
+    named = isinstance(kernel, str)
+    settings = {
+        "budget": budget,
+        "batch_size": batch_size,
+        "seed": seed,
+        "direction": direction,
+        "strategy": strategy,
+        "noise": noise,
+        "initial_points": initial_points,
+        "kernel": kernel if named else None,
+        "asynchronous": asynchronous,
+        "early_stopping": early_stopping,
+        "time_budget": time_budget,
+        "give_up_after": give_up_after,
+    }
+    run = RunOptions(**options)
+    limits = validate(Limits, {"timeout": timeout, "resources": dict(run.resources or {})})
+    packed = _pack(objective, Space(space), [files] if isinstance(files, str) else files)
+    experiment = Experiment(
+        name=packed.description[:60],
+        objective=replace(packed, timeout=limits.timeout),
+        space=Space(space),
+        settings=validate(Settings, settings),
+        resources=limits.resources,
+        imports=() if import_trials is None else (os.fspath(import_trials),),
+        model={"kernel": None if named else kernel, "mean_function": mean_function},
+    )
+    # Two functions cannot be told apart, so only a directory that was named is resumed.
+    fresh = f"tune-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+    return run_experiment(experiment, run, run.directory(fresh))
+
+
+def _pack(objective: Any, space: Space, files: Sequence[str]) -> Objective:
+    packer = Packer(Path.cwd(), files)
+    if callable(objective):
+        return packer.callable(objective)
+    if isinstance(objective, str):
+        return packer.function(objective, {})
+    if isinstance(objective, list | tuple) and objective:
+        words = [os.fspath(w) if isinstance(w, os.PathLike) else str(w) for w in objective]
+        return packer.command(words, space)
+    raise InputError(
+        f"objective must be a function, 'module:function' or a command's words, not {objective!r}"
+    )
+
+
+def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> Study:
+    """Run or resume an experiment in the directory `out`, and print its summary."""
+    deadline = time.time() + (experiment.settings.time_budget or math.inf)
+    experiment.space.to_json()
+    imported = [t for path in experiment.imports for t in read_trials_csv(path, experiment.space)]
+    if (out / LEDGER_NAME).exists():
+        raise InputError(f"{out} holds a run of another command. Choose another --out.")
+    notify = say if options.progress else lambda text: None
+    with lock_directory(out), StudyWriter(out) as writer:
+        search = Search(experiment, writer, imported, notify)
+        if done := search.counts.total():
+            notify(f"Resuming {out}: {done} trials are finished.")
+        search.begin()
+        if search.waiting or search.unproposed:
+            _run(search, options, out, deadline)
+        spent = search.counts.total() >= (experiment.settings.trial_limit or math.inf)
+        search.end("budget" if spent else "exhausted" if search.exhausted else "time_budget")
+    study = read_study(out)
+    if options.progress or options.json:
+        print_summary(study, as_json=options.json)
+    return study
+
+
+def local_options(options: RunOptions, resources: Mapping[str, float]) -> RunOptions:
+    """Give each local worker a trial's `resources`, and assume one set of them unless told."""
+    if options.external or not resources:
+        return options
+    return replace(options, resources=resources, workers=options.workers or 1)
+
+
+def _run(search: Search, options: RunOptions, out: Path, deadline: float) -> None:
+    experiment, settings = search.experiment, search.settings
+    objective = replace(experiment.objective, memory_limit=_memory_bytes(options.memory_limit))
+    most = min(settings.batch_size or math.inf, search.unproposed + len(search.waiting))
+    done = search.counts.total()
+    _ = search.optimizer  # It may refuse a kernel, which should come before a cluster starts.
+    with connect(local_options(options, experiment.resources), most=int(most)) as client:
+        # Only now, so that a local cluster starts while the driver imports Dask.
+        from dask_opt.workflows.tuning._loop import Loop
+        from dask_opt.workflows.tuning._runner import TrialRunner
+
+        bar = Progress("tune", total=settings.trial_limit, completed=done, enabled=options.progress)
+        runner = TrialRunner(client, objective, experiment.resources, deadline)
+        with watch(out, client, options), runner, bar:
+            loop = Loop(search, runner, bar, cluster_map(client), deadline)
+            try:
+                went_on = loop.run()
+            except LoadError as error:
+                _give_up(search, f"the objective cannot be loaded: {error}")
+    if loop.last_failure and not (went_on and _has_worked(search)):
+        _give_up(search, _describe_failures(loop.last_failure))
+
+
+def _has_worked(search: Search) -> bool:
+    return search.counts.total() > search.counts[TrialState.FAILED]
+
+
+def _give_up(search: Search, message: str) -> None:
+    if not _has_worked(search):
+        search.end("failing")
+    raise ObjectiveError(message) from None
+
+
+def _describe_failures(last: Trial) -> str:
+    return (
+        f"the first trials all failed, so the run has stopped. Trial {last.number}, with "
+        f"{last.params}: {last.reason}\n\n{last.output}"
+    ).rstrip()
