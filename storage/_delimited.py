@@ -279,10 +279,11 @@ def open_delimited(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    lenient: bool = False,
 ) -> Iterator[Delimited]:
     """Open a table, and find what is not given: its separator, decimal mark and header.
 
     The header is the row that holds most of the names in `expect`, if one holds any.
     """
-    with open_text(path, encoding=encoding) as file:
+    with open_text(path, encoding=encoding, lenient=lenient) as file:
         yield Delimited(file, header=header, expect=expect, delimiter=delimiter, decimal=decimal)

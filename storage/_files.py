@@ -64,6 +64,16 @@ def _open_raw(path: str) -> Any:
     return io.BufferedReader(filesystem.open(inner, "rb"), 1 << 16)
 
 
+def file_size(path: PathLike) -> int:
+    """The bytes of a file or URL as it is stored, or 0 if the server does not say."""
+    if not is_url(path):
+        return os.path.getsize(path)
+    import fsspec
+
+    filesystem, inner = fsspec.url_to_fs(os.fspath(path))
+    return int(filesystem.size(inner) or 0)
+
+
 def peek(file: IO[bytes], size: int) -> bytes:
     """Up to `size` of the next bytes of a buffered file, which stay unread."""
     return cast(io.BufferedReader, file).peek(size)[:size]

@@ -4,9 +4,10 @@ import codecs
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any
 
 from dask_opt._errors import InputError
@@ -111,7 +112,7 @@ class TextFile:
             if values is None:
                 values = self._parse_carefully(text, first, columns, comments)
             if len(values):
-                yield NumberBlock(values, self, text, first, comments)
+                yield NumberBlock(values, self, partial(_line_numbers, text, first, comments))
 
     def _parse_carefully(self, text: str, first: int, columns: int, comments: str) -> Any:
         import numpy as np
@@ -184,14 +185,15 @@ class NumberBlock:
 
     values: Any
     _file: TextFile
-    _text: str
-    _first: int
-    _comments: str
+    _lines: Callable[[], list[int]]
 
     def error(self, row: int, cause: str) -> InputError:
         """An error that names the line of ``values[row]``."""
-        lines = [line for line, _ in _content_lines(self._text, self._first, self._comments)]
-        return self._file.error(cause, lines[row])
+        return self._file.error(cause, self._lines()[row])
+
+
+def _line_numbers(text: str, first: int, comments: str) -> list[int]:
+    return [line for line, _ in _content_lines(text, first, comments)]
 
 
 def _content_lines(text: str, first: int, comments: str) -> Iterator[tuple[int, str]]:

@@ -1,0 +1,231 @@
+"""Reading a matrix from any source: into memory, into a store, or only its description."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, TypedDict, Unpack
+
+from scipy.sparse import csr_array
+
+from dask_opt._errors import InputError
+from dask_opt.storage._assemble import (
+    BYTES_PER_ENTRY,
+    TOO_LARGE,
+    Mirror,
+    assemble,
+    mirrored,
+    row_blocks,
+)
+from dask_opt.storage._detect import STORE, Format, damage_reported, detect
+from dask_opt.storage._files import PathLike, file_size, is_url
+from dask_opt.storage._labelled import LabelledMatrix, MatrixInfo
+from dask_opt.storage._limits import check_memory
+from dask_opt.storage._store import MatrixStore, is_store, open_store
+from dask_opt.storage._store_writer import write_store
+from dask_opt.storage.formats._genome import restrict
+from dask_opt.storage.formats._source import Request, Source
+
+_COLLECTION = "suitesparse:"
+#: A file without a header is described by reading it, up to this size.
+_QUICK_BYTES = 1 << 22
+
+
+class Selection(TypedDict, total=False):
+    """Which of a file's matrices is meant."""
+
+    chromosome: str | None
+    resolution: int | None
+    bed: PathLike | None
+
+
+def read_matrix(source: PathLike, **selection: Unpack[Selection]) -> csr_array:
+    """Read a matrix from any supported file or store.
+
+    Parameters
+    ----------
+    source : str or path
+        A path or fsspec URL; ``FILE::PART`` for one of several matrices, as in
+        ``map.mcool::/resolutions/10000``; or ``suitesparse:GROUP/NAME``.
+    chromosome : str, optional
+        Of a contact map, only the contacts within this chromosome.
+    resolution : int, optional
+        The same as ``::/resolutions/N``.
+    bed : str or path, optional
+        The bins of a HiC-Pro matrix, if they are not beside it.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        Finite float64 entries in sorted rows. A stored triangle is mirrored, repeated entries
+        are added up, and a file's explicit zeros are dropped.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, ambiguous or too large, or holds NaN or complex entries.
+
+    Examples
+    --------
+    >>> from dask_opt.storage import write_store
+    >>> _ = write_store("memory://c.zarr", [[0, 2], [2, 1]])
+    >>> read_matrix("memory://c.zarr").toarray()
+    array([[0., 2.],
+           [2., 1.]])
+    """
+    return load_matrix(source, **selection).matrix
+
+
+def load_matrix(source: PathLike, **selection: Unpack[Selection]) -> LabelledMatrix:
+    """Read a matrix as `read_matrix` does, with its bins, labels, settings and vectors.
+
+    Examples
+    --------
+    >>> from dask_opt.storage import write_store
+    >>> _ = write_store("memory://d.zarr", [[0, 2], [2, 1]], labels=["a", "b"])
+    >>> load_matrix("memory://d.zarr").labels
+    ('a', 'b')
+    """
+    request = parse_source(source, **selection)
+    format, name = detect(request), request.path
+    with _opened(format, request) as opened:
+        if opened.exact and format is not STORE:
+            count = _nonzeros(opened)
+            check_memory(name, f"its {count:,} entries", BYTES_PER_ENTRY * count, TOO_LARGE)
+        if opened.rows is None:
+            matrix = assemble(opened.batches(), opened.shape, name=name, mirror=opened.mirror)
+        else:
+            matrix = opened.rows()
+            matrix = matrix if format is STORE else mirrored(matrix, name, opened.mirror)
+        return LabelledMatrix(matrix, **_annotations(opened))
+
+
+def convert_matrix(source: PathLike, url: PathLike, **selection: Unpack[Selection]) -> MatrixStore:
+    """Stream a matrix from any source of `read_matrix` into a store, in bounded memory.
+
+    The entries are sorted in a scratch file beside a local store, and else in ``TMPDIR``.
+
+    Examples
+    --------
+    >>> from dask_opt.storage import write_store
+    >>> _ = write_store("memory://e.zarr", [[0, 2], [2, 1]])
+    >>> convert_matrix("memory://e.zarr", "memory://copy.zarr").nnz
+    3
+    """
+    request = replace(parse_source(source, **selection), scratch=_scratch_beside(url))
+    format = detect(request)
+    with _opened(format, request) as opened:
+        if format is STORE and request.chromosome is None:
+            store = open_store(request.path)
+            blocks = (store.read_rows(*rows) for rows in store.row_blocks())
+            return write_store(url, blocks, shape=opened.shape, **_annotations(opened))
+        sorted_blocks = row_blocks(
+            _reported(opened, request),
+            opened.shape,
+            name=request.path,
+            mirror=opened.mirror,
+            scratch=request.scratch,
+        )
+        return write_store(url, sorted_blocks, shape=opened.shape, **_annotations(opened))
+
+
+def describe_matrix(source: PathLike, **selection: Unpack[Selection]) -> MatrixInfo:
+    """Tell a matrix's format, size and chromosomes from its header.
+
+    Examples
+    --------
+    >>> from dask_opt.storage import write_store
+    >>> _ = write_store("memory://f.zarr", [[0, 2], [2, 1]])
+    >>> info = describe_matrix("memory://f.zarr")
+    >>> info.format, info.shape, info.nnz
+    ('store', (2, 2), 3)
+    """
+    request = parse_source(source, **selection)
+    format, path = detect(request), request.path
+    if format.headerless and (size := file_size(path)) > _QUICK_BYTES:
+        from dask_opt.storage.formats._triplets import describe_unread
+
+        return describe_unread(format.name, request, size)
+    with _opened(format, request) as opened:
+        if format is STORE or format.name == "zarr":
+            marks = (f"{path.rstrip('/')}/{name}" for name in ("zarr.json", ".zgroup", ".zarray"))
+            path = next((mark for mark in marks if is_url(path) or os.path.exists(mark)), path)
+        return MatrixInfo(
+            opened.format,
+            opened.shape,
+            _nonzeros(opened),
+            opened.mirror is Mirror.SYMMETRIC or opened.attrs.get("symmetric") is True,
+            () if opened.bins is None else opened.bins.names,
+            (path, *opened.companions),
+        )
+
+
+def parse_source(
+    source: PathLike,
+    *,
+    chromosome: str | None = None,
+    resolution: int | None = None,
+    bed: PathLike | None = None,
+) -> Request:
+    """Split ``FILE::PART``, and fetch a matrix of the collection."""
+    path, part = os.fspath(source), None
+    if resolution is not None and (resolution != int(resolution) or resolution < 1):
+        raise InputError(f"{path}: the resolution must be a positive integer, not {resolution!r}")
+    head, mark, tail = path.rpartition("::")
+    # fsspec chains URLs with the same mark, as in zip://a.mtx::archive.zip.
+    chained = "://" in tail or (head.startswith(("zip://", "tar://")) and mark not in head)
+    if mark and not chained and not os.path.exists(path):
+        path, part = head, tail or None
+    if path.lower().startswith(_COLLECTION) and not os.path.exists(path):
+        from dask_opt.storage._suitesparse import fetch_suitesparse
+
+        path = str(fetch_suitesparse(path[len(_COLLECTION) :].lstrip("/")))
+    elif re.fullmatch(r"[\w-]+/[\w-]+", path) and not os.path.exists(path) and not is_store(path):
+        raise InputError(
+            f"{path}: no such file. For the matrix of the SuiteSparse collection, "
+            f"write {_COLLECTION}{path}"
+        )
+    return Request(path, part, chromosome, resolution and int(resolution), bed and os.fspath(bed))
+
+
+@contextmanager
+def _opened(format: Format, request: Request) -> Iterator[Source]:
+    if request.part is not None and not format.parts:
+        raise request.error(f"it holds one matrix, so '::{request.part}' means nothing")
+    with damage_reported(request.path, format.name), format.open(request) as source:
+        resolution = None if source.bins is None else source.bins.resolution
+        if request.resolution not in (None, resolution) and format.name != "RAWobserved":
+            raise request.error(f"it has no resolution {request.resolution}")
+        yield restrict(source, request)
+
+
+def _reported(source: Source, request: Request) -> Iterator[Any]:
+    """The batches, with the file's faults told apart from those of the disk that is written."""
+    with damage_reported(request.path, source.format):
+        yield from source.batches()
+
+
+def _nonzeros(source: Source) -> int:
+    return min(source.entries * (2 if source.mirror else 1), source.shape[0] * source.shape[1])
+
+
+def _annotations(source: Source) -> dict[str, Any]:
+    symmetric = {"symmetric": True} if source.mirror is Mirror.SYMMETRIC else {}
+    return {
+        "bins": source.bins,
+        "labels": source.labels,
+        "column_labels": source.column_labels,
+        "attrs": source.attrs | symmetric,
+        "vectors": source.vectors,
+    }
+
+
+def _scratch_beside(url: PathLike) -> str | None:
+    """The nearest folder that exists above a local store; the system's own may be in memory."""
+    if is_url(url):
+        return None
+    folder = os.path.dirname(os.path.realpath(url))
+    while not os.path.isdir(folder):
+        folder = os.path.dirname(folder)
+    return folder

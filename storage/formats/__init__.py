@@ -1,0 +1,1 @@
+"""One private module for each file format."""

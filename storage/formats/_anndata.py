@@ -1,0 +1,78 @@
+"""Matrices that anndata wrote, to zarr or to .h5ad: ``X``, or any other as ``FILE::obsp/NAME``."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dask_opt.storage._assemble import Batch
+from dask_opt.storage._limits import check_memory, check_size
+from dask_opt.storage.formats._source import (
+    Request,
+    Source,
+    compressed_batches,
+    dense_batches,
+    flattened,
+    open_hdf5,
+    read_offsets,
+    slicer,
+    text_of,
+)
+
+
+@contextmanager
+def open_zarr(request: Request) -> Iterator[Source]:
+    import zarr
+
+    yield _source(zarr.open(request.path, mode="r"), request)
+
+
+@contextmanager
+def open_h5ad(request: Request) -> Iterator[Source]:
+    with open_hdf5(request.path) as file:
+        yield _source(file, request)
+
+
+def _source(root: Any, request: Request) -> Source:
+    name = request.path
+    key = request.part.strip("/") if request.part else "X" if _kind(root) == "anndata" else ""
+    if key and key not in root:
+        raise request.error(f"it holds no matrix {key!r}")
+    node = root[key] if key else root
+    sparse = _kind(node) in ("csr_matrix", "csc_matrix")
+    size = node.attrs["shape"] if sparse else getattr(node, "shape", ())
+    if len(size) != 2:
+        raise request.error("this is not a matrix, or only an incomplete store")
+    shape = int(size[0]), int(size[1])
+    entries = node["data"].shape[0] if sparse else shape[0] * shape[1]
+    check_size(name, shape, entries)
+
+    def batches() -> Iterator[Batch]:
+        if not sparse:
+            return dense_batches(flattened(node), shape, by_rows=True)
+        by_rows = _kind(node) == "csr_matrix"
+        offsets = read_offsets(name, slicer(node["indptr"]), shape[not by_rows], entries)
+        indices, values = slicer(node["indices"]), slicer(node["data"])
+        return compressed_batches(name, offsets, indices, values, by_rows=by_rows)
+
+    axes = {"X": ("obs", "var"), "layers": ("obs", "var"), "obsp": ("obs", "obs")}
+    frames = axes.get(key.partition("/")[0], ("", ""))
+    rows, columns = (_index(root, frame, n, name) for frame, n in zip(frames, shape, strict=True))
+    return Source(
+        "anndata", shape, entries, batches, exact=sparse, labels=rows, column_labels=columns
+    )
+
+
+def _kind(node: Any) -> str:
+    return text_of(node.attrs.get("encoding-type", ""))
+
+
+def _index(root: Any, frame: str, count: int, name: str) -> tuple[str, ...] | None:
+    if not frame or frame not in root or "_index" not in root[frame].attrs:
+        return None
+    index = root[frame][text_of(root[frame].attrs["_index"])]
+    if _kind(index) == "nullable-string-array":
+        index = index["values"]
+    if getattr(index, "shape", None) != (count,):
+        return None
+    check_memory(name, f"its {count:,} labels", 100 * count)
+    return tuple(map(text_of, index[:]))

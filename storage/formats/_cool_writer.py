@@ -1,0 +1,124 @@
+"""Writing .cool files through cooler, and balancing weights as a column that cooler applies."""
+
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from dask_opt._errors import InputError, import_extra
+from dask_opt._typing import FloatArray
+from dask_opt.storage._bins import Bins
+from dask_opt.storage._files import atomic_path, open_binary
+from dask_opt.storage.formats._cool import find_group, read_bins
+from dask_opt.storage.formats._genome import chromosome_rows
+from dask_opt.storage.formats._source import Request, open_hdf5
+
+#: cooler divides by columns of these names, as Juicer does, and multiplies by all others.
+_DIVISIVE = ("KR", "VC", "VC_SQRT")
+_RESERVED = ("chrom", "start", "end")
+
+
+def write_cool(
+    path: Path,
+    blocks: Callable[[], Iterable[csr_array]],
+    bins: Bins,
+    vectors: Mapping[str, NDArray[Any]],
+    attrs: Mapping[str, Any],
+) -> None:
+    """Write a map: its upper triangle if it is symmetric, and integers if all counts are."""
+    cooler = import_extra("cooler", extra="hic", purpose="Writing a .cool file")
+    import pandas as pd
+
+    symmetric, integral = _survey(blocks(), len(bins))
+    dtype = np.int32 if integral else np.float64
+    columns = {key: v for key, v in vectors.items() if len(v) == len(bins) and key not in _RESERVED}
+    chrom = np.array(bins.names, dtype=object)[bins.chrom]
+    table = pd.DataFrame({"chrom": chrom, "start": bins.start, "end": bins.end, **columns})
+
+    def pixels() -> Iterator[dict[str, NDArray[Any]]]:
+        first = 0
+        for block in blocks():
+            entries = block.tocoo()
+            rows = entries.row.astype(np.int64) + first
+            keep = (entries.data != 0) & ((entries.col >= rows) | (not symmetric))
+            first += block.shape[0]
+            counts = entries.data[keep].astype(dtype)
+            yield {"bin1_id": rows[keep], "bin2_id": entries.col[keep], "count": counts}
+
+    cooler.create_cooler(
+        str(path),
+        table,
+        pixels(),
+        dtypes={"count": dtype},
+        metadata=dict(attrs),
+        assembly=bins.assembly,
+        ordered=True,
+        symmetric_upper=symmetric,
+        boundscheck=False,
+        dupcheck=False,
+        triucheck=False,
+    )
+
+
+def _survey(blocks: Iterable[csr_array], n: int) -> tuple[bool, bool]:
+    """Whether a matrix is symmetric to rounding (Ax = A'x for a random x), and holds integers."""
+    probe = np.random.default_rng(0).uniform(1, 2, n)
+    difference, scale = np.zeros(n), np.zeros(n)
+    integral, first = True, 0
+    for block in blocks:
+        rows = slice(first, first := first + block.shape[0])
+        difference[rows] += block @ probe
+        difference -= block.T @ probe[rows]
+        scale[rows] = abs(block) @ probe
+        whole = (block.data == np.floor(block.data)) & (np.abs(block.data) < 2**31)
+        integral = integral and bool(whole.all())
+    return bool((np.abs(difference) <= 1e-12 * scale).all()), integral
+
+
+def add_weights(
+    request: Request,
+    target: str,
+    weights: FloatArray,
+    name: str,
+    attrs: Mapping[str, Any],
+    overwrite: bool,
+) -> str:
+    """Put a copy of a cooler file with one more column at `target`; return the map's group."""
+    import h5py
+
+    if name in _RESERVED or not name or "/" in name or name == ".":
+        raise InputError(f"{target}: a column of weights cannot be named {name!r}")
+    with open_hdf5(request.path) as file:
+        group = find_group(file, request)
+        place, bins, taken = group.name, read_bins(group, request), name in group["bins"]
+    rows = chromosome_rows(bins, request)
+    if weights.shape != (rows.stop - rows.start,):
+        raise request.error(f"{weights.size} weights for {rows.stop - rows.start} bins")
+    if taken and not overwrite and os.path.realpath(target) == os.path.realpath(request.path):
+        raise request.error(f"it has a column {name!r} already. Overwrite it, or choose a name.")
+    column = np.full(len(bins), np.nan)
+    with np.errstate(divide="ignore"):
+        column[rows] = 1 / weights if name in _DIVISIVE else weights
+    # HDF5 has no transactions: a write that is cut short can spoil the whole file.
+    with atomic_path(target) as scratch:
+        with open_binary(request.path) as original, open(scratch, "wb") as copy:
+            shutil.copyfileobj(original, copy, 1 << 20)
+        with h5py.File(scratch, "r+") as file:
+            table = file[place]["bins"]
+            if taken:
+                del table[name]
+            dataset = table.create_dataset(name, data=column, compression="gzip")
+            for key, value in {**attrs, "divisive_weights": name in _DIVISIVE}.items():
+                plain = isinstance(value, bool | int | float | str) or _is_numbers(value)
+                dataset.attrs[key] = value if plain else json.dumps(value)
+    return str(place)
+
+
+def _is_numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(item, int | float) for item in value)

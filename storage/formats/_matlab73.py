@@ -1,0 +1,79 @@
+"""MATLAB files of version 7.3, which are HDF5 files with every array transposed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+
+from dask_opt.storage._assemble import Batch, not_real
+from dask_opt.storage._limits import check_memory, check_size
+from dask_opt.storage.formats._matlab5 import LABELS, USUAL_NAMES, decode_labels
+from dask_opt.storage.formats._source import (
+    Request,
+    Source,
+    compressed_batches,
+    dense_batches,
+    flattened,
+    open_hdf5,
+    read_offsets,
+    slicer,
+    text_of,
+)
+
+FORMAT = "MATLAB 7.3"
+_MAX_DEPTH = 8
+
+
+@contextmanager
+def open_matrix(request: Request) -> Iterator[Source]:
+    with open_hdf5(request.path) as file:
+        nodes = dict(_walk(file, "", 0))
+        numeric = {name: node for name, node in nodes.items() if _class(node) != "char"}
+        wide = [n for n, node in numeric.items() if min(_shape(node)) > 1 or n in USUAL_NAMES]
+        name = request.choose(list(numeric) if request.part or not wide else wide, USUAL_NAMES)
+        node, shape = nodes[name], _shape(nodes[name])
+        sparse = isinstance(node, h5py.Group)
+        values = node.get("data") if sparse else node  # An all-zero matrix has no data.
+        entries = 0 if values is None else values.size
+        check_size(request.path, shape, entries)
+        if values is not None and values.dtype.kind not in "biuf":
+            raise not_real(request.path, values.dtype)
+
+        def batches() -> Iterator[Batch]:
+            if not sparse:
+                return dense_batches(flattened(node), shape, by_rows=False)
+            offsets = read_offsets(request.path, slicer(node["jc"]), shape[1], entries)
+            rows = slicer(node.get("ir"))
+            return compressed_batches(request.path, offsets, rows, slicer(values), by_rows=False)
+
+        labels, text = None, nodes.get(LABELS)
+        if name == USUAL_NAMES[0] and text is not None and _shape(text)[0] == shape[0]:
+            check_memory(request.path, "its labels", 16 * text.size + 64 * shape[0])
+            labels = decode_labels(text[...].T) if _class(text) == "char" else None
+        yield Source(FORMAT, shape, entries, batches, exact=sparse, labels=labels)
+
+
+def _walk(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
+    """The two-dimensional arrays of a group, with names such as ``Problem.A``."""
+    for key in group:
+        if key.startswith("#") or not isinstance(group.get(key, getlink=True), h5py.HardLink):
+            continue
+        node = group[key]
+        if isinstance(node, h5py.Dataset):
+            if node.ndim == 2 and node.dtype.kind != "O":
+                yield prefix + key, node
+        elif "MATLAB_sparse" in node.attrs:
+            yield prefix + key, node
+        elif depth < _MAX_DEPTH:
+            yield from _walk(node, f"{prefix}{key}.", depth + 1)
+
+
+def _class(node: Any) -> str:
+    return text_of(node.attrs.get("MATLAB_class", ""))
+
+
+def _shape(node: Any) -> tuple[int, int]:
+    if isinstance(node, h5py.Dataset):
+        return node.shape[1], node.shape[0]
+    return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1

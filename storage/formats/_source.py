@@ -1,0 +1,204 @@
+"""What every matrix reader is given and gives back, and the pieces that several share."""
+
+import tempfile
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from dask_opt._errors import InputError
+from dask_opt._typing import IntArray
+from dask_opt.storage._assemble import Batch, Mirror
+from dask_opt.storage._bins import Bins
+from dask_opt.storage._csr import expand_offsets
+from dask_opt.storage._files import is_url, open_binary
+from dask_opt.storage._limits import check_memory, check_size
+from dask_opt.storage._text import NumberBlock
+
+#: The most entries that a binary format hands over at once.
+BATCH_ENTRIES = 1 << 19
+
+#: Gives an array's items from `start` up to `stop`. Each call starts where the last one stopped.
+Take = Callable[[int, int], NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Request:
+    """A file, and which of the matrices in it is wanted."""
+
+    path: str
+    #: What follows ``::``: a group, a variable, an archive's member or a layout.
+    part: str | None = None
+    chromosome: str | None = None
+    resolution: int | None = None
+    bed: str | None = None
+    #: The folder for scratch files, or None for the system's.
+    scratch: str | None = None
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.path}: {cause}")
+
+    def choose(self, names: Collection[str], usual: Iterable[str] = ()) -> str:
+        """The matrix that `part` names, or else the usual or the only one."""
+        if self.part is not None and self.part in names:
+            return self.part
+        if self.part is None:
+            for name in (*usual, *(names if len(names) == 1 else ())):
+                if name in names:
+                    return name
+        if not names:
+            raise self.error("it holds no matrix")
+        listed = ", ".join(sorted(names)[:30])
+        cause = f"it holds no matrix {self.part!r}" if self.part else "it holds several matrices"
+        raise self.error(f"{cause}. Choose one as FILE::NAME from: {listed}")
+
+
+@dataclass(frozen=True)
+class Source:
+    """An open matrix file whose header has been read."""
+
+    format: str
+    shape: tuple[int, int]
+    #: The entries that the file holds, or an estimate.
+    entries: int
+    #: Reads them, once.
+    batches: Callable[[], Iterable[Batch]]
+    mirror: Mirror = Mirror.NONE
+    #: A faster way to the stored entries in memory, as sorted rows.
+    rows: Callable[[], csr_array] | None = None
+    #: Whether `entries` is known to be no more than will be in memory.
+    exact: bool = True
+    bins: Bins | None = None
+    labels: tuple[str, ...] | None = None
+    column_labels: tuple[str, ...] | None = None
+    attrs: dict[str, Any] = field(default_factory=dict)
+    vectors: dict[str, NDArray[Any]] = field(default_factory=dict)
+    #: Files that it depends on besides its own.
+    companions: tuple[str, ...] = ()
+
+
+def spans(start: int, stop: int) -> Iterator[tuple[int, int]]:
+    return ((at, min(at + BATCH_ENTRIES, stop)) for at in range(start, stop, BATCH_ENTRIES))
+
+
+def slicer(array: Any) -> Take:
+    """Read an HDF5 or zarr array."""
+    return lambda start, stop: np.asarray(array[start:stop])
+
+
+def read_offsets(name: str, take: Take, count: int, entries: int, base: int = 0) -> IntArray:
+    """Where each of `count` rows or columns starts among at most `entries` entries."""
+    check_size(name, (count, 0), entries)
+    check_memory(name, f"the offsets of its {count:,} rows or columns", 24 * count)
+    offsets = integers(name, take(0, count + 1)).astype(np.int64) - base
+    if offsets.shape != (count + 1,) or offsets[0] != 0 or (offsets[1:] < offsets[:-1]).any():
+        raise InputError(f"{name}: the file is damaged: its offsets do not rise from {base}")
+    if offsets[-1] > entries:
+        raise InputError(
+            f"{name}: the file is truncated: its offsets count {offsets[-1]:,} entries, "
+            f"and it holds {entries:,}"
+        )
+    return offsets
+
+
+def integers(name: str, values: NDArray[Any]) -> IntArray:
+    if values.dtype.kind not in "iu" or values.ndim != 1:
+        raise InputError(f"{name}: the file is damaged: its indices are not a list of integers")
+    return values
+
+
+def compressed_batches(
+    name: str, offsets: IntArray, indices: Take, values: Take, *, by_rows: bool
+) -> Iterator[Batch]:
+    """The entries of compressed sparse rows, or columns."""
+    for start, stop in spans(int(offsets[0]), int(offsets[-1])):
+        outer, inner = expand_offsets(offsets, start, stop), integers(name, indices(start, stop))
+        numbers = values(start, stop)
+        if not inner.shape == numbers.shape == (stop - start,):
+            raise InputError(f"{name}: the file is truncated after {start:,} entries or so")
+        yield (outer, inner, numbers) if by_rows else (inner, outer, numbers)
+
+
+def dense_batches(take: Take, shape: tuple[int, int], *, by_rows: bool) -> Iterator[Batch]:
+    """The nonzeros of a dense matrix that `take` gives as one long array."""
+    for start, stop in spans(0, shape[0] * shape[1]):
+        values = take(start, stop)
+        nonzero = np.flatnonzero(values)
+        outer, inner = np.divmod(nonzero + start, shape[1 if by_rows else 0])
+        yield (outer, inner, values[nonzero]) if by_rows else (inner, outer, values[nonzero])
+
+
+def flattened(array: Any) -> Take:
+    """Read a two-dimensional HDF5 or zarr array as one long one."""
+    width = array.shape[1]
+
+    def take(start: int, stop: int) -> NDArray[Any]:
+        first, last = start // width, -(-stop // width)
+        if last - first > 2:
+            return np.ravel(array[first:last])[start - first * width : stop - first * width]
+        ranges = ((row, start - row * width, stop - row * width) for row in range(first, last))
+        return np.concatenate([array[row, max(low, 0) : high] for row, low, high in ranges])
+
+    return take
+
+
+def whole_numbers(block: NumberBlock, column: int, low: int, high: int, what: str) -> IntArray:
+    """A column of a text block as integers from `low` to `high`."""
+    values = block.values[:, column]
+    bad = (values < low) | (values > high) | (values != np.floor(values))
+    if bad.any():
+        at = int(bad.argmax())
+        raise block.error(at, f"{what} {values[at]:.15g} is not one of {low:,} to {high:,}")
+    return values.astype(np.int64)
+
+
+class Spool:
+    """Arrays that wait in a scratch file, for a format that tells its shape only at its end."""
+
+    def __init__(self, folder: str | None) -> None:
+        self._file = tempfile.SpooledTemporaryFile(1 << 24, dir=folder)  # noqa: SIM115
+        self._records: list[int] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def add(self, *arrays: NDArray[Any]) -> None:
+        self._records.append(len(arrays))
+        for array in arrays:
+            np.lib.format.write_array(_Plain(self._file), array, allow_pickle=False)
+
+    def __iter__(self) -> Iterator[list[NDArray[Any]]]:
+        self._file.seek(0)
+        for count in self._records:
+            yield [np.lib.format.read_array(_Plain(self._file)) for _ in range(count)]
+
+
+class _Plain:
+    """Hides a file's descriptor from NumPy, whose asking for it would force a spool to disk."""
+
+    def __init__(self, file: Any) -> None:
+        self.read, self.write = file.read, file.write
+
+
+@contextmanager
+def open_hdf5(path: str) -> Iterator[Any]:
+    import h5py
+
+    if is_url(path) or path.lower().endswith((".gz", ".bz2", ".xz")):
+        with open_binary(path) as stream, h5py.File(stream, "r") as file:
+            yield file
+    else:
+        with h5py.File(path, "r") as file:
+            yield file
+
+
+def text_of(value: Any) -> str:
+    """An HDF5 string, which h5py gives as bytes or as text."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
