@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dask_opt.workflows._errors import ClusterError as ClusterError
+    from dask_opt.workflows.scaling._scale import scale as scale
     from dask_opt.workflows.tuning._current import RunningTrial as RunningTrial
     from dask_opt.workflows.tuning._current import current_trial as current_trial
     from dask_opt.workflows.tuning._tune import ObjectiveError as ObjectiveError
@@ -16,6 +17,7 @@ _EXPORTS = {
     "ObjectiveError": "tuning._tune",
     "RunningTrial": "tuning._current",
     "current_trial": "tuning._current",
+    "scale": "scaling._scale",
     "tune": "tuning._tune",
 }
 

@@ -118,10 +118,8 @@ def _choose(problem: Problem, kind: str) -> str:
     return kind
 
 
-def solve_admm(
-    problem: Problem, control: Control, kind: str
-) -> tuple[Outcome, sp.csr_array, float]:
-    """The multipliers, X and ½‖W∘(X − C)‖², for a feasible problem."""
+def solve_admm(problem: Problem, control: Control, kind: str) -> Outcome:
+    """The multipliers and X, for a feasible problem."""
     kind, view = _choose(problem, kind), problem.view
     edges = _variables(problem, dense=kind == "dense")
     # In units of the largest target and a typical weight, one pair of penalties serves all.
@@ -166,4 +164,4 @@ def solve_admm(
     matrix.eliminate_zeros()
     objective = float(edges.P @ (size * x - edges.c) ** 2) / (2 if view.symmetric else 4)
     message = f"The dual residual is {dual:.2g}." if status != "optimal" else ""
-    return Outcome(status, -y * size * typical / 2, iteration, message), matrix, objective
+    return Outcome(status, -y * size * typical / 2, iteration, message, (matrix, objective))

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -15,11 +16,11 @@ from dask_opt._typing import BoolArray, FloatArray, IntArray
 from dask_opt.scaling import _tasks
 from dask_opt.scaling._blocks import Operator, View, in_memory
 from dask_opt.scaling._checks import as_matrix, check_choice
-from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control, conclude
-from dask_opt.scaling._feasibility import Obstacle, find_obstacle
+from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control
 from dask_opt.scaling._filters import Filters, blacklisted_bins, chromosome_bounds
 from dask_opt.scaling._knight_ruiz import solve_balance
-from dask_opt.scaling._problem import Namer, Problem, survey, target_sums
+from dask_opt.scaling._plan import Plan, carry_out
+from dask_opt.scaling._problem import Problem, survey, target_sums
 
 
 @dataclass(frozen=True)
@@ -122,35 +123,26 @@ def balance(
     matrix = as_matrix(C)
     view = View(matrix.shape, bounds=chromosome_bounds(chromosomes, matrix.shape))
     with in_memory(matrix, threads=threads) as operator:
-        problem, idle = pose_balance(
+        plan = plan_balance(
             operator, view, filters, target=target, column_target=column_target,
-            blacklist=blacklist, add_diagonal=add_diagonal,
+            blacklist=blacklist, add_diagonal=add_diagonal, newton=method == "knight-ruiz",
         )  # fmt: skip
-        obstacle = find_obstacle(problem, tol)
-        if obstacle is not None:
-            balanced, residual, iterations = sp.csr_array(view.shape), np.inf, 0
-            status, message = Status.INFEASIBLE, explain_balance(problem, obstacle)
-            weights = np.full(problem.view.nodes, np.nan)
-        else:
-            outcome = solve_balance(problem, control, newton=method == "knight-ruiz")
-            balanced, _ = problem.form(_tasks.form_balanced, outcome.vector)
-            residual, iterations = problem.measure(balanced), outcome.iterations
-            status, message = conclude(outcome, residual, tol)
-            weights = published_weights(problem, outcome.vector, idle)
-    row_weights, column_weights = problem.sides(weights)
-    masked_rows, masked_columns = map(np.flatnonzero, problem.sides(problem.masked))
+        found = carry_out(plan, control)
+    row_weights, column_weights = plan.problem.sides(found.vector)
+    masked_rows, masked_columns = map(np.flatnonzero, plan.problem.sides(plan.problem.masked))
     return BalanceResult(
-        row_weights, column_weights, balanced, residual, status, message, iterations,
-        control.seconds, masked_rows, masked_columns,
-        np.empty(0, np.int64) if obstacle is None else obstacle.rows,
+        row_weights, column_weights,
+        sp.csr_array(view.shape) if found.answer is None else found.answer,
+        found.residual, found.status, found.message, found.iterations, control.seconds,
+        masked_rows, masked_columns, found.infeasible_rows,
     )  # fmt: skip
 
 
-def pose_balance(
+def plan_balance(
     operator: Operator, view: View, filters: Filters,
-    *, target: Any, column_target: Any, blacklist: Any, add_diagonal: bool,
-) -> tuple[Problem, FloatArray]:  # fmt: skip
-    """The problem that the filters leave, and the weights of the nodes that it lacks."""
+    *, target: Any, column_target: Any, blacklist: Any, add_diagonal: bool, newton: bool = True,
+) -> Plan:  # fmt: skip
+    """Apply the filters, and pose the problem that they leave."""
     if (filters.cis_only or filters.trans_only) and not view.bounds:
         raise InputError("cis_only and trans_only need to know the bins' chromosomes")
     view = dataclasses.replace(
@@ -183,7 +175,9 @@ def pose_balance(
     )
     targets = rows if view.symmetric else np.concatenate([rows, columns])
     idle = _idle_weights(view, sums, masked, targets)
-    return Problem(operator, view, found, targets, np.isnan(idle)), idle
+    problem = Problem(operator, view, found, targets, np.isnan(idle))
+    iterate, publish = partial(solve_balance, newton=newton), partial(_publish, problem, idle)
+    return Plan(problem, iterate, _tasks.form_balanced, publish, lambda _: _remedy(view))
 
 
 def _mask(operator: Operator, view: View, filters: Filters, blacklist: Any) -> BoolArray:
@@ -215,7 +209,7 @@ def _idle_weights(
     return weights
 
 
-def published_weights(problem: Problem, x: FloatArray, idle: FloatArray) -> FloatArray:
+def _publish(problem: Problem, idle: FloatArray, x: FloatArray) -> FloatArray:
     weights, view = np.where(problem.targets > 0, x, idle), problem.view
     if view.contacts == "trans":
         # cooler's convention: a chromosome's sums are in proportion to the bins outside it.
@@ -224,9 +218,8 @@ def published_weights(problem: Problem, x: FloatArray, idle: FloatArray) -> Floa
     return weights
 
 
-def explain_balance(problem: Problem, obstacle: Obstacle, namer: Namer = str) -> str:
-    """Why no weights balance the matrix, and what would let them."""
+def _remedy(view: View) -> str:
     remedy = "Mask these with a higher min_nnz (--min-nnz) or a blacklist (--blacklist)"
-    if problem.view.diagonal is None and problem.view.shape[0] == problem.view.shape[1]:
+    if view.diagonal is None and view.shape[0] == view.shape[1]:
         remedy += ", or use add_diagonal=True (--add-diagonal)"
-    return obstacle.describe(namer, remedy=remedy + ".")
+    return remedy + "."

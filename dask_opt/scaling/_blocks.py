@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -73,20 +74,23 @@ class Edges(NamedTuple):
 
 
 class Block:
-    """Rows `first:first + len(indptr) - 1` of a matrix in memory, and what is derived from them."""
+    """The rows from `first` on that `read` returns, and what is derived from them."""
 
-    def __init__(self, first: int, stored: Rows, weights: Any = None) -> None:
+    def __init__(self, first: int, read: Callable[[], Rows], weights: Any = None) -> None:
         self.first = first
-        self._stored, self._weights = stored, weights
+        self._read, self._weights = read, weights
         self._rows: dict[tuple[Any, ...], Rows] = {}
         self._diagonal: dict[tuple[Any, ...], tuple[IntArray, BoolArray]] = {}
-        #: The multipliers last evaluated, and the positive entries of their X.
-        self.active: tuple[FloatArray, Edges] | None = None
+        #: The view and multipliers last evaluated, and the positive entries of their X.
+        self.active: tuple[View, FloatArray, Edges] | None = None
+
+    def forget_rows(self) -> None:
+        self._rows = {}
 
     def rows(self, view: View) -> Rows:
         key = _reading(view)
         if key not in self._rows:
-            rows = _prepare(self.first, self._stored, view)
+            rows = _prepare(self.first, self._read(), view)
             if self._weights is not None:
                 rows = rows._replace(ease=_ease(self.first, rows, self._weights))
             self._rows = {key: rows}
@@ -228,7 +232,7 @@ def in_memory(
     # Every block returns a vector of all nodes, which must stay cheap beside its entries.
     parts = int(np.clip(matrix.nnz // max(1_000_000, 8 * sum(matrix.shape)), 1, 64))
     blocks = [
-        Block(start, as_rows(matrix, start, stop), weights)
+        Block(start, partial(as_rows, matrix, start, stop), weights)
         for start, stop in split_evenly(matrix.indptr, parts)
     ]
     threads = min(threads or _default_threads(), len(blocks))

@@ -25,6 +25,8 @@ class Outcome:
     vector: FloatArray
     iterations: int
     message: str = ""
+    #: The matrix and its distance from C, from a method whose `vector` does not determine them.
+    formed: tuple[Any, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -63,23 +65,3 @@ class Control:
         if iteration >= self.max_iterations:
             return Status.ITERATION_LIMIT
         return Status.TIME_LIMIT if self.out_of_time() else None
-
-
-def conclude(outcome: Outcome, residual: float, tol: float) -> tuple[Status, str]:
-    """The final status and message, given the residual of the matrix that is returned."""
-    status = outcome.status
-    if status == Status.OPTIMAL:
-        if residual <= tol:
-            return status, outcome.message
-        status = Status.STALLED
-    reason = {
-        Status.ITERATION_LIMIT: "Raise max_iterations (--max-iterations) or tol (--tol).",
-        Status.TIME_LIMIT: "Raise time_limit (--time-limit) or tol (--tol).",
-        Status.STALLED: "Rounding errors allow no more progress: raise tol (--tol).",
-        Status.NUMERICAL_ERROR: "The numbers are too large for floating point.",
-    }.get(status, "")
-    summary = (
-        f"Stopped after {outcome.iterations} iterations with sums off by up to {residual:.2g} of "
-        f"their target, where tol is {tol:g}."
-    )
-    return status, " ".join(filter(None, [summary, reason, outcome.message]))

@@ -42,8 +42,9 @@ def conjugate_gradients(
 def upper_triangle(
     near: IntArray, far: IntArray, values: FloatArray, diagonal: FloatArray
 ) -> sp.csc_array:
-    """diag(`diagonal`) plus the edges, each with `near` ≤ `far`."""
+    """diag(`diagonal`) plus the edges."""
     nodes = np.arange(diagonal.size)
+    near, far = np.minimum(near, far), np.maximum(near, far)
     ends = np.concatenate([near, nodes]), np.concatenate([far, nodes])
     return sp.csc_array((np.concatenate([values, diagonal]), ends), (nodes.size, nodes.size))
 

@@ -1,6 +1,7 @@
 """The nearest matrix with given row and column sums: problem (P) and section 5.3.1."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,10 +15,11 @@ from dask_opt.scaling import _tasks
 from dask_opt.scaling._admm import LINEAR_SOLVERS, solve_admm
 from dask_opt.scaling._blocks import View, in_memory
 from dask_opt.scaling._checks import as_matrix, check_choice, real_array
-from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control, conclude
-from dask_opt.scaling._feasibility import Obstacle, find_obstacle
+from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control
+from dask_opt.scaling._feasibility import Obstacle
 from dask_opt.scaling._newton import solve_dual
-from dask_opt.scaling._problem import Namer, Problem, pose
+from dask_opt.scaling._plan import Plan, carry_out
+from dask_opt.scaling._problem import Problem, pose
 
 
 @dataclass(frozen=True)
@@ -128,7 +130,16 @@ def nearest_doubly_stochastic(
             operator, view, target=target, column_target=column_target,
             mask_empty=mask_empty, weighted=weights is not None,
         )  # fmt: skip
-        return solve_in_memory(problem, control, method, linear_solver)
+        found = carry_out(plan_nearest(problem, method, linear_solver), control)
+    row_targets, column_targets = problem.sides(problem.targets)
+    row_multipliers, column_multipliers = problem.sides(found.vector)
+    masked_rows, masked_columns = map(np.flatnonzero, problem.sides(problem.masked))
+    return ScalingResult(
+        sp.csr_array(view.shape) if found.answer is None else found.answer,
+        found.objective, found.residual, found.status, found.message, found.iterations,
+        control.seconds, row_targets, column_targets, row_multipliers, column_multipliers,
+        masked_rows, masked_columns, found.infeasible_rows,
+    )  # fmt: skip
 
 
 def as_weights(weights: Any, shape: tuple[int, int]) -> Any:
@@ -142,43 +153,18 @@ def as_weights(weights: Any, shape: tuple[int, int]) -> Any:
     return weights
 
 
-def explain(problem: Problem, obstacle: Obstacle, namer: Namer = str) -> str:
-    """Why there is no nearest matrix, and what would give one."""
-    remedies = []
-    if not obstacle.partners.size and not problem.masked.any():
-        remedies.append("mask_empty=True (--mask-empty) leaves out empty rows and columns")
-    if problem.view.diagonal is None and problem.view.shape[0] == problem.view.shape[1]:
-        remedies.append("add_diagonal=True (--add-diagonal) lets the diagonal take up the rest")
-    return obstacle.describe(namer, remedy=("; ".join(remedies) or "Choose other sums") + ".")
+def plan_nearest(problem: Problem, method: str, linear_solver: str) -> Plan:
+    def remedy(obstacle: Obstacle) -> str:
+        ways = []
+        if not obstacle.partners.size and not problem.masked.any():
+            ways.append("mask_empty=True (--mask-empty) leaves out empty rows and columns")
+        if problem.view.diagonal is None and problem.view.shape[0] == problem.view.shape[1]:
+            ways.append("add_diagonal=True (--add-diagonal) lets the diagonal take up the rest")
+        return ("; ".join(ways) or "Choose other sums") + "."
 
+    def publish(multipliers: FloatArray) -> FloatArray:
+        # The Newton method may have kept two numbers a node.
+        return np.where(problem.targets > 0, np.atleast_2d(multipliers).sum(axis=0), -np.inf)
 
-def solve_in_memory(
-    problem: Problem, control: Control, method: str, linear_solver: str, namer: Namer = str
-) -> ScalingResult:
-    obstacle = find_obstacle(problem, control.tol)
-    if obstacle is not None:
-        matrix, objective, residual = sp.csr_array(problem.view.shape), np.inf, np.inf
-        status, message = Status.INFEASIBLE, explain(problem, obstacle, namer)
-        iterations, multipliers = 0, np.full(problem.view.nodes, np.nan)
-    else:
-        if method == "admm":
-            outcome, matrix, objective = solve_admm(problem, control, linear_solver)
-        else:
-            outcome = solve_dual(problem, control)
-            matrix, objective = problem.form(_tasks.form_nearest, outcome.vector)
-        residual, iterations = problem.measure(matrix), outcome.iterations
-        status, message = conclude(outcome, residual, control.tol)
-        multipliers = whole_multipliers(problem, outcome.vector)
-    row_targets, column_targets = problem.sides(problem.targets)
-    row_multipliers, column_multipliers = problem.sides(multipliers)
-    masked_rows, masked_columns = map(np.flatnonzero, problem.sides(problem.masked))
-    return ScalingResult(
-        matrix, objective, residual, status, message, iterations, control.seconds,
-        row_targets, column_targets, row_multipliers, column_multipliers,
-        masked_rows, masked_columns, np.empty(0, np.int64) if obstacle is None else obstacle.rows,
-    )  # fmt: skip
-
-
-def whole_multipliers(problem: Problem, vector: FloatArray) -> FloatArray:
-    """One number a node, where the solver may have kept two."""
-    return np.where(problem.targets > 0, np.atleast_2d(vector).sum(axis=0), -np.inf)
+    iterate = partial(solve_admm, kind=linear_solver) if method == "admm" else solve_dual
+    return Plan(problem, iterate, _tasks.form_nearest, publish, remedy)

@@ -11,7 +11,6 @@ When the entries are far larger than r, X is nearly a matching and φ is nearly 
 The method then follows the solutions for θr, from the θ that C itself suggests down to 1.
 """
 
-import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -66,7 +65,7 @@ def solve_dual(problem: Problem, control: Control) -> Outcome:
     point = dual.evaluate(state, state.u)
     while True:
         if control.checkpoint is not None:
-            control.checkpoint(dataclasses.asdict(state))
+            control.checkpoint(vars(state))
         residual = dual.residual(point, 1.0)
         status = control.verdict(state.iteration, residual)
         if status is None and state.idle > 10 and state.milestone < 1e3 * EPSILON:

@@ -65,9 +65,8 @@ class Problem:
         matrix = _tasks.as_csr([part.rows for part in parts], self.view.shape[1])
         return matrix, sum(part.objective for part in parts)
 
-    def measure(self, matrix: sp.csr_array) -> float:
-        """The residual of the very matrix that is returned."""
-        return self.residual(_tasks.node_sums(0, as_rows(matrix), self.view))
+    def sums(self, matrix: sp.csr_array) -> FloatArray:
+        return _tasks.node_sums(0, as_rows(matrix), self.view)
 
     def sides(self, vector: Any) -> tuple[Any, Any]:
         """The rows' and the columns' parts of a vector of nodes."""

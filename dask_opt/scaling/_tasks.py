@@ -96,7 +96,7 @@ def _evaluate(block: Block, view: View, u: FloatArray) -> tuple[FloatArray, Edge
     indices, ease = np.empty(size, np.uint32), None if edges.ease is None else np.empty(size)
     _kernels.evaluate(*edges, *_parts(u), out, indptr, indices, ease)
     active = Edges(edges.first, edges.offset, indptr[:-1], indptr[1:], indices, None, ease)
-    block.active = (u, active)
+    block.active = (view, u, active)
     return out, active
 
 
@@ -108,10 +108,11 @@ def evaluate(block: Block, view: View, u: FloatArray) -> FloatArray:
 
 def active_edges(block: Block, view: View, u: FloatArray) -> Edges:
     """The positive entries of X(u), which the last evaluation has usually left behind."""
-    known = block.active
-    if known is not None and (known[0] is u or np.array_equal(known[0], u)):
-        block.active = (u, known[1])
-        return known[1]
+    if block.active is not None:
+        known_view, known_u, edges = block.active
+        if known_u is u or (known_view == view and np.array_equal(known_u, u)):
+            block.active = (view, u, edges)
+            return edges
     return _evaluate(block, view, u)[1]
 
 

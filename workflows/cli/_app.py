@@ -23,6 +23,7 @@ COMMANDS: list[str] = [
     # One name a line, in the order of --help.
     "tune",
     "compare",
+    "scale",
     "show",
     "dashboard",
 ]

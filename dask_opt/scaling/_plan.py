@@ -1,0 +1,84 @@
+"""The one path from a posed problem to a checked answer, whatever the method or the operator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dask_opt._status import Status
+from dask_opt._typing import FloatArray, IntArray
+from dask_opt.scaling._blocks import Task
+from dask_opt.scaling._control import Control, Outcome
+from dask_opt.scaling._feasibility import Obstacle, find_obstacle
+from dask_opt.scaling._problem import Namer, Problem
+
+_ADVICE = {
+    Status.ITERATION_LIMIT: "Raise max_iterations (--max-iterations) or tol (--tol).",
+    Status.TIME_LIMIT: "Raise time_limit (--time-limit) or tol (--tol).",
+    Status.STALLED: "Rounding errors allow no more progress: raise tol (--tol).",
+    Status.NUMERICAL_ERROR: "The numbers are too large for floating point.",
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A problem and a method for it."""
+
+    problem: Problem
+    iterate: Callable[[Problem, Control], Outcome]
+    #: The task that turns the method's vector into a block's rows of the answer.
+    form: Task
+    #: Turns that vector into the multipliers or weights that users see.
+    publish: Callable[[FloatArray], FloatArray]
+    #: What to suggest for an infeasible pattern.
+    remedy: Callable[[Obstacle], str]
+
+
+@dataclass(frozen=True)
+class Solution:
+    #: What `realise` made of the answer; None if the problem is infeasible.
+    answer: Any
+    status: Status
+    message: str
+    objective: float
+    residual: float
+    iterations: int
+    vector: FloatArray
+    infeasible_rows: IntArray
+
+
+#: Forms the answer. Returns it, its distance from C, and the node sums of its very entries.
+Realise = Callable[[Plan, Outcome], tuple[Any, float, FloatArray]]
+
+
+def realise_in_memory(plan: Plan, outcome: Outcome) -> tuple[Any, float, FloatArray]:
+    matrix, objective = outcome.formed or plan.problem.form(plan.form, outcome.vector)
+    return matrix, objective, plan.problem.sums(matrix)
+
+
+def carry_out(
+    plan: Plan, control: Control, realise: Realise = realise_in_memory, namer: Namer = str
+) -> Solution:
+    """Test the pattern, iterate, form the answer and check it."""
+    problem = plan.problem
+    obstacle = find_obstacle(problem, control.tol)
+    if obstacle is not None:
+        message = obstacle.describe(namer, remedy=plan.remedy(obstacle))
+        unknown = np.full(problem.view.nodes, np.nan)
+        return Solution(None, Status.INFEASIBLE, message, np.inf, np.inf, 0, unknown, obstacle.rows)
+    outcome = plan.iterate(problem, control)
+    answer, objective, sums = realise(plan, outcome)
+    residual, status, message = problem.residual(sums), outcome.status, outcome.message
+    if status == Status.OPTIMAL and not residual <= control.tol:
+        status = Status.STALLED
+    if status != Status.OPTIMAL:
+        summary = (
+            f"Stopped after {outcome.iterations} iterations with sums off by up to {residual:.2g} "
+            f"of their target, where tol is {control.tol:g}."
+        )
+        message = " ".join(filter(None, [summary, _ADVICE.get(status), message]))
+    vector, nothing = plan.publish(outcome.vector), np.empty(0, np.int64)
+    return Solution(
+        answer, status, message, objective, residual, outcome.iterations, vector, nothing
+    )

@@ -1,0 +1,145 @@
+"""dask-opt scale"""
+
+from typing import Annotated, Any
+
+import typer
+
+from dask_opt.workflows.cli._shared import job_command
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def _switch(name: str, text: str) -> Any:
+    return typer.Option(name, help=text, show_default=False)
+
+
+@job_command
+def scale(
+    inputs: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="INPUT...",
+            help="Matrix files, contact maps, stores, folders, or suitesparse:GROUP/NAME.",
+        ),
+    ] = None,
+    example: Annotated[
+        bool, _switch("--example", "Scale a generated contact map to its mean sum.")
+    ] = False,
+    target: Annotated[
+        str | None, _option("NUMBER|max|mean|FILE", "The row sums. By default 1.")
+    ] = None,
+    column_target: Annotated[
+        str | None, _option("NUMBER|FILE", "The column sums. By default those of the rows.")
+    ] = None,
+    method: Annotated[
+        str, _option("newton|admm|balance", "The nearest matrix (newton, the default), or weights.")
+    ] = "newton",
+    tol: Annotated[
+        float | None, _option("X", "The relative error of a sum: 1e-6, and 1e-5 for balance.")
+    ] = None,
+    add_diagonal: Annotated[
+        bool, _switch("--add-diagonal", "Add the diagonal to the pattern.")
+    ] = False,
+    absolute_values: Annotated[bool, _switch("--abs", "Take absolute values first.")] = False,
+    mask_empty: Annotated[
+        bool | None,
+        _switch("--mask-empty/--keep-empty", "Leave out empty rows. By default in contact maps."),
+    ] = None,
+    weights: Annotated[str | None, _option("FILE", "The matrix W of the objective.")] = None,
+    linear_solver: Annotated[
+        str, _option("auto|factor|cg|dense", "admm: how to solve the reduced system.")
+    ] = "auto",
+    max_iterations: Annotated[int | None, _option("N", "The most iterations a matrix.")] = None,
+    time_limit: Annotated[float | None, _option("SECONDS", "The most time a matrix.")] = None,
+    ignore_diags: Annotated[
+        int | None, _option("N", "balance: leave out N diagonals. 2 in contact maps.")
+    ] = None,
+    min_nnz: Annotated[
+        int | None, _option("N", "balance: mask bins with fewer nonzeros. 10 in contact maps.")
+    ] = None,
+    min_count: Annotated[
+        float | None, _option("X", "balance: mask bins with a smaller sum.")
+    ] = None,
+    mad_max: Annotated[
+        float | None, _option("X", "balance: mask bins X deviations too low. 5 in contact maps.")
+    ] = None,
+    cis_only: Annotated[
+        bool, _switch("--cis-only", "balance: only contacts within chromosomes.")
+    ] = False,
+    trans_only: Annotated[
+        bool, _switch("--trans-only", "balance: only contacts between chromosomes.")
+    ] = False,
+    blacklist: Annotated[str | None, _option("BED", "balance: regions to mask.")] = None,
+    chromosomes: Annotated[
+        list[str] | None, _option("NAME", "Scale this chromosome. Repeatable.", "--chromosome")
+    ] = None,
+    by_chromosome: Annotated[
+        bool, _switch("--by-chromosome", "Scale each chromosome as a job of its own.")
+    ] = False,
+    resolution: Annotated[int | None, _option("BP", "Of an .mcool or .hic file.")] = None,
+    bed: Annotated[str | None, _option("FILE", "The bins of a HiC-Pro matrix.")] = None,
+    blocks: Annotated[
+        bool | None,
+        _switch("--blocks/--whole", "Share each matrix among the workers. By default large ones."),
+    ] = None,
+    block_size: Annotated[
+        int | None, _option("N", "Nonzeros in a block, by default 4 million. Implies --blocks.")
+    ] = None,
+    store: Annotated[
+        str | None, _option("URL", "A folder or URL for the stores. By default --out.")
+    ] = None,
+    export: Annotated[
+        list[str] | None, _option("mtx|mtx.gz|npz|cool", "Also write this format. Repeatable.")
+    ] = None,
+    region: Annotated[
+        str | None, _option("REGION", "What the heat maps show: chr7:137.2M-137.8M, or 0-500.")
+    ] = None,
+    no_plot: Annotated[bool, _switch("--no-plot", "Save no picture of the heat maps.")] = False,
+    **options: Any,
+) -> int:
+    """Scale matrices and contact maps to equal row and column sums.
+
+    Each result is a zarr store in --out, beside a report and before-and-after heat maps.
+    """
+    from dask_opt.workflows.scaling._scale import scale as scale_all
+
+    sources = list(inputs or ())
+    if example:
+        from dask_opt.workflows.scaling._example import example_map
+
+        sources.append(example_map(options))
+    # Settings checks these two against their choices.
+    choices: dict[str, Any] = {"method": method.lower(), "linear_solver": linear_solver.lower()}
+    return scale_all(
+        sources,
+        target=("mean" if example and method != "balance" else 1.0) if target is None else target,
+        column_target=column_target,
+        tol=tol,
+        add_diagonal=add_diagonal,
+        absolute_values=absolute_values,
+        mask_empty=mask_empty,
+        weights=weights,
+        max_iterations=max_iterations,
+        time_limit=time_limit,
+        ignore_diags=ignore_diags,
+        min_nnz=min_nnz,
+        min_count=min_count,
+        mad_max=mad_max,
+        cis_only=cis_only,
+        trans_only=trans_only,
+        blacklist=blacklist,
+        chromosomes=chromosomes or (),
+        by_chromosome=by_chromosome,
+        resolution=resolution,
+        bed=bed,
+        blocks=blocks,
+        block_size=block_size,
+        store=store,
+        export=export or (),
+        region=region,
+        plot=not no_plot,
+        **choices,
+        **options,
+    ).exit_status

@@ -1,0 +1,1 @@
+"""The commands `scale` and `spectral`: many matrices as jobs, or one in blocks."""

@@ -1,0 +1,50 @@
+"""The solver's state on disk, from which a killed driver goes on."""
+
+import time
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from dask_opt._errors import InputError
+from dask_opt.scaling._control import State
+from dask_opt.storage._files import atomic_path
+
+FORMAT_VERSION = 1
+
+
+class Checkpoint:
+    """A file of numbers and vectors. It holds only for the matrix and settings behind `key`."""
+
+    def __init__(self, path: Path, key: str) -> None:
+        self.path, self._key = path, key
+        self._due = 0.0
+
+    def load(self) -> State | None:
+        """The saved state. One that is damaged, or of another solve, counts as none."""
+        try:
+            with np.load(self.path, allow_pickle=False) as file:
+                state = {name: file[name] for name in file.files}
+            version, key = int(state.pop("format_version")), str(state.pop("key"))
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            return None
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{self.path}: this checkpoint has format version {version}, and this dask-opt "
+                f"reads up to version {FORMAT_VERSION}. Upgrade dask-opt, or delete the file."
+            )
+        if key != self._key:
+            return None
+        return {name: array if array.ndim else array.item() for name, array in state.items()}
+
+    def save(self, state: State) -> None:
+        """Write `state`, unless checkpoints would then take over a twentieth of the time."""
+        started = time.monotonic()
+        if started < self._due:
+            return
+        with atomic_path(self.path) as scratch:
+            np.savez(scratch, format_version=FORMAT_VERSION, key=self._key, **state)
+        self._due = started + 20 * (time.monotonic() - started)
+
+    def remove(self) -> None:
+        self.path.unlink(missing_ok=True)

@@ -1,0 +1,224 @@
+"""`scale`: normalise files and stores, many at once or one in blocks."""
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Literal, NoReturn, Unpack
+
+from dask_opt._errors import InputError
+from dask_opt.scaling._checks import check_choice, check_count
+from dask_opt.scaling._control import MAX_ITERATIONS
+from dask_opt.storage import MatrixInfo, is_store
+from dask_opt.workflows._jobs import Job, JobContext, JobsResult, run_jobs
+from dask_opt.workflows._options import RunKeywords, RunOptions
+from dask_opt.workflows._output import say
+from dask_opt.workflows.scaling import _whole
+from dask_opt.workflows.scaling._in_blocks import scale_in_blocks
+from dask_opt.workflows.scaling._inputs import Described, absolute, list_items
+from dask_opt.workflows.scaling._operator import BLOCK_SIZE
+from dask_opt.workflows.scaling._results import Item
+from dask_opt.workflows.scaling._settings import Settings, parse_target, read_blacklist
+
+_Path = str | os.PathLike[str]
+
+#: The peak memory of reading, solving and writing a matrix in one process, for each nonzero.
+BYTES_PER_ENTRY = 64
+#: Up to this many nonzeros in all, one process is done before a cluster has started.
+SMALL_ENTRIES = 20_000_000
+#: Up to this many, the driver sends a matrix to workers that may not see its disk.
+SHIPPED_ENTRIES = 5_000_000
+
+
+def scale(
+    inputs: _Path | Sequence[_Path],
+    *,
+    target: Any = 1.0,
+    column_target: Any = None,
+    method: Literal["newton", "admm", "balance"] = "newton",
+    tol: float | None = None,
+    add_diagonal: bool = False,
+    absolute_values: bool = False,
+    mask_empty: bool | None = None,
+    weights: _Path | None = None,
+    linear_solver: Literal["auto", "factor", "cg", "dense"] = "auto",
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    ignore_diags: int | None = None,
+    min_nnz: int | None = None,
+    min_count: float | None = None,
+    mad_max: float | None = None,
+    cis_only: bool = False,
+    trans_only: bool = False,
+    blacklist: _Path | None = None,
+    chromosomes: str | Sequence[str] = (),
+    by_chromosome: bool = False,
+    resolution: int | None = None,
+    bed: _Path | None = None,
+    blocks: bool | None = None,
+    block_size: int | None = None,
+    store: _Path | None = None,
+    export: str | Sequence[str] = (),
+    region: str | None = None,
+    plot: bool = True,
+    **options: Unpack[RunKeywords],
+) -> JobsResult:
+    """Scale matrices to given row and column sums, and write each result as a zarr store.
+
+    Parameters
+    ----------
+    inputs
+        Anything that `dask_opt.storage.read_matrix` reads, and folders of such files.
+    target, column_target
+        A number, a vector or a file of one; `target` may also be ``"max"`` or ``"mean"``.
+    method
+        ``"newton"`` and ``"admm"`` find the nearest matrix; ``"balance"`` finds weights.
+    tol
+        The largest relative error of a sum: by default 1e-6, and 1e-5 for balancing.
+    add_diagonal, linear_solver, max_iterations, time_limit
+        As in `dask_opt.scaling.nearest_doubly_stochastic`.
+    absolute_values
+        Scale ``abs(C)``.
+    mask_empty
+        Leave out empty rows and columns. By default only those of contact maps.
+    weights
+        A file with the matrix W of the objective.
+    ignore_diags, min_nnz, min_count, mad_max, cis_only, trans_only
+        As in `dask_opt.scaling.balance`. Only contact maps get its defaults; others get 0.
+    blacklist
+        A BED file of regions that balancing masks.
+    chromosomes, by_chromosome
+        Scale these chromosomes, or all, each as a job of its own.
+    resolution, bed
+        As in `dask_opt.storage.read_matrix`.
+    blocks, block_size
+        Whether workers share each matrix in blocks of about `block_size` nonzeros. By default
+        they share those that are too large for one.
+    store
+        A folder or fsspec URL for the stores, in place of `out`.
+    export
+        Further formats: ``"mtx"``, ``"mtx.gz"``, ``"npz"``, ``"cool"``.
+    region, plot
+        The part that the heat maps show, such as ``"chr7:137.2M-137.8M"`` or ``"0-500"``, and
+        whether to save them as a PNG file.
+    **options
+        ``out``, ``workers``, ``client``, ``scheduler`` and the other options of every run.
+
+    Returns
+    -------
+    JobsResult
+        Each of its `records` has a `status`, and `fields` such as ``objective``, ``residual``
+        and ``out``. A bad file gets an `error`, and does not stop the rest.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from dask_opt.storage import write_matrix
+    >>> folder = tempfile.mkdtemp()
+    >>> write_matrix(f"{folder}/a.mtx", [[2, 1], [1, 1]])
+    >>> run = scale(f"{folder}/a.mtx", out=f"{folder}/run", progress=False, dashboard=False)
+    >>> run.records[0].status
+    'optimal'
+    """
+    run = RunOptions(**options)
+    check_choice(method, "--method", tuple(MAX_ITERATIONS))
+    filters = {
+        "ignore_diags": ignore_diags,
+        "min_nnz": min_nnz,
+        "min_count": min_count,
+        "mad_max": mad_max,
+        "cis_only": cis_only or None,
+        "trans_only": trans_only or None,
+    }
+    settings = Settings(
+        method=method,
+        target=parse_target(target, "--target", ("max", "mean")),
+        column_target=parse_target(column_target, "--column-target"),
+        tol=(1e-5 if method == "balance" else 1e-6) if tol is None else tol,
+        add_diagonal=add_diagonal,
+        absolute=absolute_values,
+        mask_empty=mask_empty,
+        weights=None if weights is None else absolute(os.fspath(weights)),
+        linear_solver=linear_solver,
+        max_iterations=MAX_ITERATIONS[method] if max_iterations is None else max_iterations,
+        time_limit=time_limit,
+        filters={name: value for name, value in filters.items() if value is not None},
+        blacklist=read_blacklist(blacklist),
+        export=tuple(suffix.lower().lstrip(".") for suffix in _listed(export)),
+        region=region,
+        plot=plot,
+    )
+    if block_size is not None:
+        check_count(block_size, "--block-size", least=1)
+        blocks = True if blocks is None else blocks
+    if blocks and not _can_share(settings):
+        raise InputError("--method admm and --weights work on a whole matrix, not in blocks")
+    if not (sources := _listed(inputs)):
+        raise InputError("give at least one matrix to scale, or try --example")
+    items = list_items(
+        sources,
+        out=run.directory("scale"),
+        store=None if store is None else os.fspath(store),
+        chromosomes=_listed(chromosomes),
+        by_chromosome=by_chromosome,
+        selection={"resolution": resolution, "bed": bed and absolute(os.fspath(bed))},
+    )
+    sizes = [info.nnz for _, info in items if isinstance(info, MatrixInfo)]
+    jobs = [_job(*item, settings, run, sizes, blocks, block_size or BLOCK_SIZE) for item in items]
+    columns = ("objective", "residual", "iterations", "masked", "out")
+    result = run_jobs(jobs, run, command="scale", columns=columns)
+    for record in result.records:
+        if run.progress and record.fields.get("message"):
+            say(f"{record.name}: {record.fields['message']}")
+    return result
+
+
+def _listed(value: Any) -> list[str]:
+    return [
+        os.fspath(item) for item in ([value] if isinstance(value, str | os.PathLike) else value)
+    ]
+
+
+def _can_share(settings: Settings) -> bool:
+    return settings.method != "admm" and settings.weights is None
+
+
+def _job(
+    item: Item, info: Described, settings: Settings, run: RunOptions,
+    sizes: list[int], blocks: bool | None, block_size: int,
+) -> Job:  # fmt: skip
+    if not isinstance(info, MatrixInfo):
+        return Job(name=item.name, function=_refuse, args=(info,), small=True)
+    job = partial(
+        Job,
+        name=item.name,
+        inputs=[*info.files, *filter(None, [settings.weights])],
+        settings={**settings.values(), **item.selection, "to": item.store_stem, "of": item.source},
+        outputs=item.earlier_files(),
+    )
+    if blocks is None:
+        blocks = _can_share(settings) and _needs_blocks(item, info, run, alone=len(sizes) == 1)
+    if blocks:
+        return job(function=scale_in_blocks, args=(item, settings, block_size), on_driver=True)
+    if run.external and info.nnz <= SHIPPED_ENTRIES:
+        load, finish = partial(_whole.load, item, settings), partial(_whole.finish, item, settings)
+        return job(function=_whole.solve, load=load, finish=finish)
+    small = len(sizes) == 1 or sum(sizes) <= SMALL_ENTRIES
+    return job(function=_whole.scale_whole, args=(item, settings), small=small)
+
+
+def _refuse(context: JobContext, error: Exception) -> NoReturn:
+    raise error
+
+
+def _needs_blocks(item: Item, info: MatrixInfo, run: RunOptions, *, alone: bool) -> bool:
+    if info.nnz <= (SHIPPED_ENTRIES if run.external else 1_000_000):
+        return False
+    if run.external or (alone and info.nnz > SMALL_ENTRIES and is_store(item.source)):
+        return True
+    from dask_opt.storage._limits import available_memory
+    from dask_opt.workflows._local_cluster import _memory_bytes, local_worker_count
+
+    room = available_memory() / (1 if alone else local_worker_count(run))
+    if run.memory_limit is not None:
+        room = _memory_bytes(run.memory_limit) or room
+    return BYTES_PER_ENTRY * info.nnz > room / 2

@@ -1,0 +1,163 @@
+"""What `scale` does to each matrix, checked once for all of them."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dask_opt._errors import InputError
+from dask_opt._typing import IntArray
+from dask_opt.scaling._admm import LINEAR_SOLVERS
+from dask_opt.scaling._balance import plan_balance
+from dask_opt.scaling._blocks import Operator, View
+from dask_opt.scaling._checks import check_choice, check_number, real_array
+from dask_opt.scaling._control import MAX_ITERATIONS, Control
+from dask_opt.scaling._filters import Filters
+from dask_opt.scaling._nearest import plan_nearest
+from dask_opt.scaling._plan import Plan
+from dask_opt.scaling._problem import pose
+from dask_opt.storage import Bins, read_vector
+from dask_opt.storage._text import open_text, quote
+from dask_opt.workflows.scaling._pictures import parse_region
+
+EXPORTS = ("mtx", "mtx.gz", "npz", "cool")
+#: A chromosome, and a start and an end in base pairs.
+Interval = tuple[str, int, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    method: str
+    target: Any
+    column_target: Any
+    tol: float
+    add_diagonal: bool
+    absolute: bool
+    #: None masks the empty rows of contact maps only.
+    mask_empty: bool | None
+    weights: str | None
+    linear_solver: str
+    max_iterations: int
+    time_limit: float | None
+    #: The filters of `balance` that were given; a contact map gets cooler's for the rest.
+    filters: dict[str, Any] = field(default_factory=dict)
+    blacklist: tuple[Interval, ...] = ()
+    export: tuple[str, ...] = ()
+    region: str | None = None
+    plot: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice(self.method, "--method", tuple(MAX_ITERATIONS))
+        check_choice(self.linear_solver, "--linear-solver", LINEAR_SOLVERS)
+        for suffix in self.export:
+            check_choice(suffix, "--export", EXPORTS)
+        self.control()
+        Filters(**self.filters)
+        if self.region:
+            parse_region(self.region)
+        given = [*self.filters, *(["blacklist"] if self.blacklist else [])]
+        if given and self.method != "balance":
+            raise InputError(f"--{given[0].replace('_', '-')} needs --method balance")
+        if self.weights is not None and self.method == "balance":
+            raise InputError("--weights are those of the nearest matrix, and not for balancing")
+        if self.linear_solver != "auto" and self.method != "admm":
+            raise InputError("--linear-solver needs --method admm")
+
+    def control(self, **hooks: Any) -> Control:
+        return Control(self.tol, self.max_iterations, self.time_limit, **hooks)
+
+    def values(self, *left_out: str) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in left_out}
+
+    def plan(self, operator: Operator, shape: tuple[int, int], bins: Bins | None) -> Plan:
+        """Pose the problem for one matrix."""
+        if bins is None and "cool" in self.export:
+            raise InputError("--export cool needs a contact map, with a genomic bin for each row")
+        view = View(shape, absolute=self.absolute)
+        sums = {"target": self.target, "column_target": self.column_target}
+        if self.method != "balance":
+            view = dataclasses.replace(view, diagonal=0.0 if self.add_diagonal else None)
+            mask_empty = bins is not None if self.mask_empty is None else self.mask_empty
+            weighted = self.weights is not None
+            problem = pose(operator, view, **sums, mask_empty=mask_empty, weighted=weighted)
+            return plan_nearest(problem, self.method, self.linear_solver)
+        if bins is not None:
+            view = dataclasses.replace(view, bounds=tuple(np.unique(bins.offsets).tolist()))
+        return plan_balance(
+            operator, view, self.filters_for(bins), **sums,
+            blacklist=_bins_in(self.blacklist, bins), add_diagonal=self.add_diagonal,
+        )  # fmt: skip
+
+    def filters_for(self, bins: Bins | None) -> Filters:
+        defaults = Filters(0, 0, 0, 0) if bins is None else Filters()
+        return dataclasses.replace(defaults, **self.filters)
+
+
+def parse_target(value: Any, flag: str, words: Sequence[str] = ()) -> Any:
+    """A number, one of `words`, a vector, or the vector in a file."""
+    if value is None:
+        return None
+    if isinstance(value, str) and value.lower() in words:
+        return value.lower()
+    if isinstance(value, str | os.PathLike):
+        try:
+            value = float(os.fspath(value))
+        except ValueError:
+            if not os.path.exists(value) and "://" not in os.fspath(value):
+                kinds = ", ".join(["a number", *words])
+                raise InputError(f"{flag} must be {kinds} or a file, not {str(value)!r}") from None
+            return read_vector(value)
+    vector = real_array(value, flag)
+    if vector.ndim == 0:
+        check_number(float(vector), flag)
+    return vector if vector.ndim else float(vector)
+
+
+def read_blacklist(path: str | os.PathLike[str] | None) -> tuple[Interval, ...]:
+    """The intervals of a BED file. Lines of titles may come before the first."""
+    if path is None:
+        return ()
+    intervals: list[Interval] = []
+    titles = 0
+    with open_text(path) as file:
+        for number, line in file:
+            cells = [cell.strip("\"'") for cell in line.replace(";", " ").split()]
+            cells = cells if len(cells) >= 3 else [c.strip("\"' ") for c in line.strip().split(",")]
+            if not any(cells) or cells[0].lower().startswith(("#", "track", "browser")):
+                continue
+            places = cells[1:3]
+            if len(places) == 2 and all(p.isdecimal() and len(p) < 19 for p in places):
+                if int(places[0]) <= int(places[1]):
+                    intervals.append((cells[0], int(places[0]), int(places[1])))
+                    continue
+            elif not intervals and titles < 3 and not any(p[:1].isdigit() for p in places):
+                titles += 1
+                continue
+            expected = "expected a chromosome, a start and an end that is no less"
+            raise file.error(f"{expected}, found {quote(line.strip())}", number)
+        if titles and not intervals:
+            raise file.error("no line has a chromosome, a start and an end", 0)
+    return tuple(intervals)
+
+
+def _bins_in(intervals: Sequence[Interval], bins: Bins | None) -> IntArray | None:
+    if not intervals:
+        return None
+    if bins is None:
+        raise InputError("--blacklist needs a contact map, with a genomic bin for each row")
+    touched, known = np.zeros(len(bins), bool), False
+    for chromosome, start, end in intervals:
+        try:
+            rows = bins.rows(chromosome)
+        except InputError:  # A list for the whole genome also serves a part of it.
+            continue
+        low = np.searchsorted(bins.end[rows], start, side="right")
+        touched[rows][low : np.searchsorted(bins.start[rows], end)] = known = True
+    if not known and len(bins.names) > 1:
+        raise InputError(
+            f"--blacklist names none of the map's chromosomes, such as {bins.names[0]}"
+        )
+    return np.flatnonzero(touched)
