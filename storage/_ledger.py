@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from dask_opt._errors import InputError
+from dask_opt.storage._sqlite import LEDGER_NAME as LEDGER_NAME
 from dask_opt.storage._sqlite import close_database, open_database
 
-LEDGER_NAME = "jobs.sqlite"
 FORMAT_VERSION = 1
 
 _SCHEMA = """
@@ -146,7 +146,7 @@ class Ledger:
         ]
 
     def begin(self, command: str, columns: list[str], fingerprints: Mapping[str, str]) -> None:
-        """Enter the jobs about to run as pending, and drop what a killed run left unfinished."""
+        """Enter the jobs about to run as pending, and drop what earlier runs left undone."""
         earlier = self.meta().get("command", command)
         if earlier != command and any(record.state == "done" for record in self.records()):
             raise InputError(
@@ -155,7 +155,8 @@ class Ledger:
         meta = [("command", json.dumps(command)), ("columns", json.dumps(columns))]
         with self._lock, self._db:
             self._db.executemany("REPLACE INTO meta VALUES (?, ?)", meta)
-            self._db.execute("DELETE FROM jobs WHERE state IN ('pending', 'running')")
+            self._db.execute("DELETE FROM jobs WHERE state != 'done'")
+            self._db.execute("DELETE FROM heatmaps WHERE job NOT IN (SELECT name FROM jobs)")
             self._db.executemany("DELETE FROM heatmaps WHERE job = ?", zip(fingerprints))
             self._db.executemany(
                 "REPLACE INTO jobs (rowid, name, fingerprint) "

@@ -8,6 +8,9 @@ from pathlib import Path
 
 from dask_opt._errors import InputError
 
+#: A run's directory holds one or the other.
+STUDY_NAME, LEDGER_NAME = "study.sqlite", "jobs.sqlite"
+
 
 def open_database(
     path: str | os.PathLike[str], *, kind: str, version: int, schema: str, readonly: bool = False

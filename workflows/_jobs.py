@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from dask_opt._errors import InputError
 from dask_opt.storage._ledger import JobRecord, Ledger
 from dask_opt.storage._lock import lock_directory
+from dask_opt.storage._sqlite import STUDY_NAME
 from dask_opt.workflows._cluster import connect, ensure_connected
 from dask_opt.workflows._fan_out import fan_out
 from dask_opt.workflows._fingerprint import exists, fingerprint
@@ -64,6 +65,8 @@ def run_jobs(
     """
     by_name = _by_name(jobs)
     out = options.directory(command)
+    if (out / STUDY_NAME).exists():
+        raise InputError(f"{out} holds a run of 'dask-opt tune'. Choose another --out.")
     with lock_directory(out), Ledger(out) as ledger:
         marks = {name: fingerprint(job.inputs, job.settings) for name, job in by_name.items()}
         kept = _still_valid(ledger, by_name, marks)

@@ -109,6 +109,8 @@ class RunOptions:
                 f"client must be a distributed.Client, not {type(self.client).__name__}. "
                 "An address goes in scheduler."
             )
+        if getattr(self.client, "asynchronous", False):
+            raise InputError("client must be an ordinary Client, not one with asynchronous=True")
         for flag, count in (("--workers", self.workers), ("--threads", self.threads)):
             if count is not None and not (
                 isinstance(count, Integral) and 1 <= count <= MAX_LOCAL_WORKERS

@@ -99,7 +99,8 @@ def test_ctrl_c_ends_the_cluster_and_says_how_to_resume(tmp_path):
         family = psutil.Process(driver.pid).children(recursive=True)
         driver.send_signal(signal.SIGINT)
         err = driver.communicate()[1]
-    assert driver.returncode == 130 and all(map(is_gone, family))
+    until(lambda: all(map(is_gone, family)))
+    assert driver.returncode == 130
     assert err.endswith("again to resume.\n") and "Traceback" not in err
 
 

@@ -1,3 +1,4 @@
+import asyncio
 import os
 import signal
 import socket
@@ -5,6 +6,7 @@ import sys
 import time
 import urllib.error
 import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
@@ -39,6 +41,15 @@ def test_a_given_client_stays_open(client):
     with connect(RunOptions(client=client)) as same:
         assert same is client
     assert client.submit(abs, -1).result() == 1
+
+
+def test_it_works_inside_a_running_event_loop_as_in_a_notebook(client):
+    async def cell():
+        with connect(RunOptions(scheduler=client.scheduler.address)) as second:
+            return cluster_map(second)(abs, [-1, -2])
+
+    with ThreadPoolExecutor(1) as kernel:
+        assert kernel.submit(asyncio.run, cell()).result() == [1, 2]
 
 
 def test_dask_pages_answer_only_our_own_host_and_origin(client):

@@ -103,6 +103,7 @@ def test_a_live_tuning_run_fills_the_page_and_links_to_dask(page, client, tmp_pa
         gate.touch()
         expect(page.locator("#progress .legend")).to_have_text("7 completed1 failed")
         expect(page.locator("#notice")).to_contain_text("dask-opt dashboard")
+        expect(page.locator("#state")).to_have_text("finished")
 
 
 def test_a_running_job_shows_its_residuals_before_it_ends(page, client, tmp_path):

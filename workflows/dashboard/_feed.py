@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from dask_opt import InputError, __version__
-from dask_opt.storage._ledger import LEDGER_NAME
 from dask_opt.storage._lock import is_locked
+from dask_opt.storage._sqlite import LEDGER_NAME, STUDY_NAME
 from dask_opt.workflows._output import plain
 from dask_opt.workflows.dashboard._jobs import jobs_snapshot
 from dask_opt.workflows.dashboard._snapshot import Json, Snapshot
@@ -44,8 +44,6 @@ def find_run(directory: str | Path) -> Path:
 
 
 def _databases(directory: Path) -> list[Path]:
-    from dask_opt.storage._study import STUDY_NAME
-
     return [directory / n for n in (STUDY_NAME, LEDGER_NAME) if (directory / n).is_file()]
 
 

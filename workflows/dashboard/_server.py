@@ -49,11 +49,16 @@ class Server(socketserver.ThreadingTCPServer):
     def dask_link(self) -> str | None:
         return self._dask_link or _dask_pages.advertised(self.feed.directory)
 
-    def say_farewell(self) -> None:
+    def say_farewell(self, error: type[BaseException] | None, *_: object) -> None:
         """Hand an open page the whole of the ended run, so that it goes on working alone."""
         if time.monotonic() - self.asked_at < _FAREWELL_SECONDS:
             with suppress(Exception):  # The page's trouble must not become the run's.
-                self.last_words = self.feed.bundle(ended=True)
+                bundle = self.feed.bundle(ended=True)
+                # The driver has not written down yet how the run ended.
+                bundle["run"].update(
+                    finished=not error, ending="interrupted" if error else "finished"
+                )
+                self.last_words = bundle
                 self.heard_last_words.wait(_FAREWELL_SECONDS)
 
     def handle_error(self, request: Any, client_address: Any) -> None:

@@ -26,7 +26,7 @@ def watch(directory: str | os.PathLike[str], client: Any, options: RunOptions) -
             stack.enter_context(advertise(directory, link))
         if address or (options.dashboard and options.progress and client is not None):
             server = stack.enter_context(serve(directory, address, link))
-            stack.callback(server.say_farewell)
+            stack.push(server.say_farewell)
             if options.progress:
                 say(f"Dashboard: {server.url}")
         yield

@@ -161,7 +161,8 @@ class TableCard extends Card {
   }
 
   matching() {
-    const state = this.states.offer(["all", ...groupBy(this.rows, (row) => row.label).keys()]);
+    const labels = [...groupBy(this.rows, (row) => row.label).keys()];
+    const state = this.states.offer(["all", ...(labels.length > 1 ? labels.sort() : [])]);
     const needle = this.search.value.trim().toLowerCase();
     const holds = (row) => this.columns.some((c) => show(c.get(row)).toLowerCase().includes(needle));
     const rows = this.rows.filter((row) => ["all", row.label].includes(state) && (!needle || holds(row)));

@@ -10,10 +10,11 @@ class StudyView {
     this.source = source;
     this.tiles = ["best", "progress", "time", "workers"].map(tile);
     this.xSwitch = new Switch(() => this.drawHistory());
-    this.ySwitch = new Switch(() => (this.drawHistory(), this.drawSelection()));
+    this.ySwitch = new Switch(() => (this.drawHistory(), this.drawSelection(), this.drawModel(this.model)));
     this.history = new Card("history", "Best value so far", 8, this.xSwitch.node, this.ySwitch.node);
     this.historyChart = new Chart("The value of each trial, and the best so far");
     this.copy = el("button.link", { onclick: () => this.copyParameters() }, "Copy as JSON");
+    this.whose = new Switch(() => this.drawWinner());
     this.winner = new Card("winner", "Best parameters", 4, this.copy);
     this.parallel = new ParallelCoordinates(() => this.drawSelection());
     this.importance = new Card("importance", "Parameter importance", 4);
@@ -74,12 +75,19 @@ class StudyView {
     const [best, advice] = [this.ranked[0], this.run.recommended];
     const aim = this.sign > 0 ? "lower is better" : "higher is better";
     setTile(this.tiles[0], "Best value", best ? show(best.value, 6) : "–", best ? `Trial ${best.id}; ${aim}` : aim);
-    this.chosen = (advice && this.trials.find((trial) => trial.id === advice.trial)) ?? best;
+    const differs = advice && advice.trial !== best?.id;
+    const advised = this.whose.offer(differs ? ["recommended", "best observed"] : ["best observed"]) === "recommended";
+    this.chosen = advised ? this.trials.find((trial) => trial.id === advice.trial) : best;
     this.copy.hidden = !this.chosen || !navigator.clipboard;
     if (!this.chosen) return this.winner.empty("No trial has completed yet.");
-    this.winner.title.textContent = advice ? "Recommended parameters" : "Best parameters";
-    const why = advice && `The values are noisy, so the model chooses. It expects ${show(advice.value, 4)} ± ${show(advice.std, 2)} here.`;
-    this.winner.set(`Trial ${this.chosen.id}`, el("div.tall", why && el("p.hint", why), this.parameterFacts(this.chosen)));
+    const why = advised && `The best value may be luck. The model prefers this trial, and expects ${show(advice.value, 4)} ± ${show(advice.std, 2)} of it.`;
+    const others = this.ranked.slice(1, 4).map((trial) => [this.link(trial), show(trial.value, 6)]);
+    const below = advised ? el("p.hint", why) : others.length > 0 && [el("h3", "Next best"), facts(others)];
+    this.winner.set(`Trial ${this.chosen.id}`, el("div.tall", this.whose.node, this.parameterFacts(this.chosen), below));
+  }
+
+  link(trial) {
+    return el("button.link", { onclick: () => this.openTrial(trial) }, `trial ${trial.id}`);
   }
 
   async copyParameters() {
@@ -94,9 +102,9 @@ class StudyView {
     const values = this.ranked.map((trial) => trial.value);
     const [low, high] = extent(values);
     const usual = high / low > 30 && this.sign > 0 ? "log" : "linear";
-    if (this.ySwitch.offer(low > 0 && values.length ? ["linear", "log"] : ["linear"], low > 0 ? usual : "linear") === "log") {
-      return new Scale([low, high], { log: true, pad });
-    }
+    const positive = low > 0 && values.length > 0;
+    this.log = this.ySwitch.offer(positive ? ["linear", "log"] : ["linear"], positive ? usual : "linear") === "log";
+    if (this.log) return new Scale([low, high], { log: true, pad });
     const poor = values[Math.floor(0.9 * values.length)];
     const fence = poor + 1.5 * (poor - values[0]);
     const worst = values.findLast((value) => this.sign * value <= this.sign * fence);
@@ -162,13 +170,12 @@ class StudyView {
     // Reasons that differ only in their numbers are one reason.
     const groups = [...groupBy(this.failed, (t) => (t.reason ?? "").replace(/\d[\d.e+-]*/g, "#")).values()];
     groups.sort((a, b) => b.length - a.length);
-    const link = (trial) => el("button.link", { onclick: () => this.openTrial(trial) }, `trial ${trial.id}`);
     const entry = (group) =>
       el(
         "div.reason",
         el("b", `${count(group.length)}×`),
         el("code", group[0].reason ?? "no reason recorded"),
-        el("span.hint", group.slice(0, 8).map(link), group.length > 8 && `and ${count(group.length - 8)} more`),
+        el("span.hint", group.slice(0, 8).map((trial) => this.link(trial)), group.length > 8 && `and ${count(group.length - 8)} more`),
       );
     const more = groups.length > 8 ? ` The 8 commonest of ${count(groups.length)} reasons are shown.` : "";
     this.failures.set(`${plural(this.failed.length, "trial")} failed.${more}`, groups.slice(0, 8).map(entry));
@@ -186,9 +193,12 @@ class StudyView {
     ];
     this.importance.set("Share of the model's variation.", el("div.tall", el("div.shares", order.map(bar))));
     const slices = this.leading(MOST_SLICES).map((p) => [p, model.slices[p.index]]);
-    const range = extent(slices.flatMap(([, slice]) => [...slice.low, ...slice.high]).filter(isNumber));
+    const [low, high] = extent(slices.flatMap(([, slice]) => [...slice.low, ...slice.high]).filter(isNumber));
+    // A band may reach zero, where a log scale has no room for it.
+    const floor = this.log ? Math.max(low, this.ranked.reduce((least, t) => Math.min(least, t.value), high) / 3) : low;
+    const scale = new Scale([floor, high], { log: this.log, pad: 0.04 });
     this.sliceCharts ??= Array.from({ length: MOST_SLICES }, () => new Chart("The model along one parameter"));
-    const canvases = slices.map(([p, slice], i) => this.sliceCharts[i].show(180, (chart) => paintSlice(chart, p, slice, range)));
+    const canvases = slices.map(([p, slice], i) => this.sliceCharts[i].show(180, (chart) => paintSlice(chart, p, slice, scale)));
     const columns = slices.length > 6 ? { style: { "--least": "280px" } } : {};
     this.slices.set("The predicted value and its 95% band, as one parameter moves away from the model's favourite trial (orange).", el("div.grid", columns, canvases));
   }
@@ -241,9 +251,9 @@ class StudyView {
 
 const trialSeconds = (trial) => (trial.finished != null && trial.started != null ? trial.finished - trial.started : null);
 
-function paintSlice(chart, parameter, { x, mean, low, high, at }, range) {
-  chart.axes(parameterScale(parameter), new Scale(range, { pad: 0.04 }), parameter.name);
-  const along = (values) => chart.pixels(x.map((value, i) => [value, values[i]]));
+function paintSlice(chart, parameter, { x, mean, low, high, at }, scale) {
+  chart.axes(parameterScale(parameter), scale, parameter.name);
+  const along = (values) => chart.pixels(x.map((value, i) => [value, scale.log ? Math.max(values[i], 10 ** scale.low) : values[i]]));
   const [middle, lower, upper] = [mean, low, high].map(along);
   if (parameter.labels) {
     middle.forEach(([px, py], i) => {
