@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from dask_opt.storage._suitesparse import fetch_suitesparse as fetch_suitesparse
     from dask_opt.storage._write import write_matrix as write_matrix
     from dask_opt.storage._write import write_weights as write_weights
+    from dask_opt.storage.formats._bag_of_words import read_bag_of_words as read_bag_of_words
+    from dask_opt.storage.formats._qp import QPFile as QPFile
+    from dask_opt.storage.formats._qp import read_qp as read_qp
     from dask_opt.storage.formats._table import Table as Table
     from dask_opt.storage.formats._table import read_table as read_table
     from dask_opt.storage.formats._table import read_vector as read_vector
@@ -31,6 +34,7 @@ _EXPORTS = {
     "LabelledMatrix": "_labelled",
     "MatrixInfo": "_labelled",
     "MatrixStore": "_store",
+    "QPFile": "formats._qp",
     "StoreWriter": "_store_writer",
     "Table": "formats._table",
     "convert_matrix": "_read",
@@ -41,7 +45,9 @@ _EXPORTS = {
     "is_store": "_store",
     "load_matrix": "_read",
     "open_store": "_store",
+    "read_bag_of_words": "formats._bag_of_words",
     "read_matrix": "_read",
+    "read_qp": "formats._qp",
     "read_table": "formats._table",
     "read_vector": "formats._table",
     "write_matrix": "_write",

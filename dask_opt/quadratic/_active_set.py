@@ -40,7 +40,6 @@ class ActiveSet:
         # Early drops can zigzag, so each row has only a few, and then the finite method remains.
         # The last count is the sphere's.
         self._early_drops = np.zeros(self.problem.d.size + 1, dtype=int)
-        self._loosened = 0
         #: Multipliers that were found for a degenerate point.
         self.certificate: Candidate | None = None
 
@@ -189,12 +188,12 @@ class ActiveSet:
         """
         point, problem = self.point, self.problem
         if self._idle >= _STUCK + 4:
-            return self._loosen()
+            return Status.STALLED
         point.jump(point.x)
         point.conjugate.clear()
         if forces.pinned:
             self.working.clear()
-        rhs = np.full(point.rhs.size, np.inf)
+        rhs = np.full(problem.d.size, np.inf)
         rhs[point.rows_touched()] = rhs[self.working.rows] = 0.0
         side, length = point.side or point.sphere_touched(), norm(point.x)
         two_sided = problem.r_min == problem.r_max
@@ -240,15 +239,6 @@ class ActiveSet:
 
     def _record_escape(self, change: float) -> None:
         self._idle = 0 if self._is_progress(change) else self._idle + 1
-
-    def _loosen(self) -> Status | None:
-        """The last resort, where the sphere and the rows meet so that every circle is blocked."""
-        self._loosened += 1
-        if self._loosened > 3:
-            return Status.STALLED
-        self.point.loosen(np.random.default_rng(self._loosened))
-        self._idle = 0
-        return None
 
     def _leave_saddle(self, candidate: Candidate) -> Status | None:
         """End at this KKT point, unless a feasible direction of negative curvature turns up.

@@ -9,8 +9,8 @@ from dask_opt.quadratic._secular import Minimisers, Point
 from dask_opt.quadratic._subspace import Subproblem
 
 _BASIS = 30
-#: The hard case makes M defective, and its eigenvalues are then known only to about ε^¼.
-_SEPARATION = 1e-4
+#: The hard case makes M defective, and its eigenvalues are then known only to √ε or ∛ε.
+_SEPARATION = 1e-5
 
 
 def solve_by_arnoldi(problem: Subproblem, max_products: int) -> Minimisers | None:

@@ -74,7 +74,7 @@ class LocalBlocks:
 class Covariance:
     """Σ = DᵀD / (rows − 1) for the centred data D, less the components found so far."""
 
-    def __init__(self, blocks: RowBlocks, *, center: bool):
+    def __init__(self, blocks: RowBlocks, *, center: bool, standardize: bool):
         rows, self.size = blocks.shape
         if rows < 2 or not 1 <= self.size <= MAX_COLUMNS:
             raise InputError(
@@ -93,9 +93,14 @@ class Covariance:
             raise InputError(f"column {bad[0]} of the data holds NaN, infinity or a huge number")
         # A constant column is left with the rounding error of its mean.
         self.diagonal[self.diagonal <= (1e-14 * self.mean) ** 2] = 0.0
-        self.total_variance = float(self.diagonal.sum())
         # A column whose mean dwarfs its spread is nearly full, and is centred before any product.
         self._offset = np.where(self.mean**2 > 100 * self.diagonal, self.mean, 0.0)
+        #: What each column is divided by.
+        self.scale = np.ones(self.size)
+        if standardize:
+            self.scale = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))
+        self.diagonal /= self.scale**2
+        self.total_variance = float(self.diagonal.sum())
         # Deflation makes Σ − UVᵀ − VUᵀ of Σ.
         self._U, self._V = np.zeros((2, self.size, 0))
 
@@ -106,8 +111,9 @@ class Covariance:
     def multiply(self, x: FloatArray) -> FloatArray:
         """Σx."""
         self.products += 1
-        total = self._blocks.total(_scatter_product, x, float(self.mean @ x))
-        product = (total[:-1] - total[-1] * self.mean) / (self._rows - 1)
+        weights = x / self.scale
+        total = self._blocks.total(_scatter_product, weights, float(self.mean @ weights))
+        product = (total[:-1] - total[-1] * self.mean) / ((self._rows - 1) * self.scale)
         return product - self._U @ (x @ self._V) - self._V @ (x @ self._U)
 
     def submatrix(self, columns: IntArray) -> FloatArray:
@@ -115,7 +121,8 @@ class Covariance:
         rest = (self.mean - self._offset)[columns]
         scatter = self._pass(_scatter_matrix, columns, self._offset[columns])
         correction = self._U[columns] @ self._V[columns].T
-        matrix = (scatter - self._rows * np.outer(rest, rest)) / (self._rows - 1) - 2 * correction
+        matrix = (scatter - self._rows * np.outer(rest, rest)) / (self._rows - 1)
+        matrix = matrix / np.outer(self.scale[columns], self.scale[columns]) - 2 * correction
         return (matrix + matrix.T) / 2
 
     def deflate(self, x: FloatArray, product: FloatArray) -> None:

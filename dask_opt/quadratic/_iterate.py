@@ -49,8 +49,6 @@ class Iterate:
 
     def __init__(self, problem: Problem, working: WorkingSet, x: FloatArray):
         self.problem, self.working = problem, working
-        #: The right-hand sides in force, which `loosen` may move.
-        self.rhs = problem.d
         self.conjugate = ConjugateBasis(problem.P)
         #: The sphere in the working set: +1 the outer, −1 the inner, 0 neither.
         self.side = 0
@@ -64,7 +62,7 @@ class Iterate:
         problem = self.problem
         self.x = x
         self.gradient = problem.P @ x + problem.q
-        self.slack = self.rhs - problem.C @ x
+        self.slack = self.problem.d - problem.C @ x
         self.length = problem.length_scale(x)
         # Where the terms of the gradient all vanish at the solution, earlier ones set the scale.
         if not self.gradient_scale:
@@ -88,7 +86,7 @@ class Iterate:
 
     def is_feasible(self, x: FloatArray) -> bool:
         """Whether x breaks no row by more than the current point does."""
-        slack = self.rhs - self.problem.C @ x
+        slack = self.problem.d - self.problem.C @ x
         return bool((slack >= np.minimum(self.slack, 0.0) - TOUCHING * self.length).all())
 
     def forces(self) -> Forces:
@@ -106,7 +104,7 @@ class Iterate:
         return Forces(Z @ g[size:], norm(g[size:]), -working.solve(g[:size]), mu, spoke, pinned)
 
     def candidate(self, forces: Forces) -> Candidate:
-        kappa = np.zeros(self.rhs.size)
+        kappa = np.zeros(self.problem.d.size)
         kappa[self.working.rows] = forces.kappa
         return Candidate(self.x.copy(), kappa, forces.mu)
 
@@ -161,15 +159,6 @@ class Iterate:
         if norm(v) <= 1e-8 * norm(direction):
             return 0.0
         return self.follow_circle(spoke, v * (norm(spoke) / norm(v)))
-
-    def loosen(self, random: np.random.Generator) -> None:
-        """Move each inequality out by a tiny random amount, which parts those that meet here."""
-        shift = random.uniform(1e-11, 2e-11, self.rhs.size) * self.length
-        shift[: self.problem.equalities] = 0.0
-        self.rhs = self.rhs + shift
-        self.working.clear()
-        self.conjugate.clear()
-        self.jump(self.x)
 
     def _room(self) -> FloatArray:
         return np.where(self.slack > TOUCHING * self.length, self.slack, 0.0)

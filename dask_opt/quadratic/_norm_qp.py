@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -127,15 +127,16 @@ def solve_norm_qp(
         problem, _checks.count("max_iterations", max_iterations), began + limit, callback
     )
 
-    point = find_start(problem, *_warm_start(problem, start), budget)
-    if isinstance(point, Status):
-        status = point
-        best = Candidate(np.full(problem.n, np.nan), np.full(problem.d.size, np.nan), np.nan)
-    elif problem.r_max == 0:
-        # The norm's gradient vanishes at the only feasible point, so it has no multipliers.
-        status, best = Status.OPTIMAL, Candidate(point.x, np.zeros(problem.d.size), 0.0)
-    else:
-        status, best = _descend(point, budget, tol)
+    guess, rows = _warm_start(problem, start)
+    status, best = _solve(problem, problem, guess, rows, budget, tol)
+    if status in (Status.INFEASIBLE, Status.STALLED):
+        # Rows that nearly depend on each other, or on the sphere's normal, can cause both. Moving
+        # them out by a small part of the tolerance parts them.
+        guess = guess if status == Status.INFEASIBLE else best.x
+        loose = _loosened(problem, best.x, min(tol, 1e-8) / 100)
+        second = _solve(loose, problem, guess, rows[:0], budget, tol)
+        if second[0] == Status.OPTIMAL or status == Status.INFEASIBLE:
+            status, best = second
 
     equalities, inequalities, lower, upper = problem.split(best.kappa)
     return NormQPResult(
@@ -191,13 +192,32 @@ def _warm_start(problem: Problem, start: Any) -> tuple[FloatArray | None, IntArr
     return start.x, np.flatnonzero(stack[problem.source] > 0)
 
 
-def _descend(point: Iterate, budget: _Budget, tol: float) -> tuple[Status, Candidate]:
-    """Run the method. The status is ``optimal`` only if the point returned passes `tol`."""
+def _loosened(problem: Problem, x: FloatArray, amount: float) -> Problem:
+    shift = np.random.default_rng(0).uniform(amount / 2, amount, problem.d.size)
+    shift[: problem.equalities] = 0.0
+    length = max(problem.length_scale(np.nan_to_num(x)), problem.r_min)
+    return replace(problem, d=problem.d + shift * np.maximum(length, np.abs(problem.d)))
+
+
+def _solve(
+    solved: Problem,
+    problem: Problem,
+    guess: FloatArray | None,
+    rows: IntArray,
+    budget: _Budget,
+    tol: float,
+) -> tuple[Status, Candidate]:
+    """Run the method on `solved`. It is ``optimal`` only if the point passes `tol` in `problem`."""
+    point = find_start(solved, guess, rows, budget, budget.deadline)
+    if isinstance(point, Status):
+        return point, Candidate(np.full(problem.n, np.nan), np.full(problem.d.size, np.nan), np.nan)
+    if problem.r_max == 0:
+        # The norm's gradient vanishes at the only feasible point, so it has no multipliers.
+        return Status.OPTIMAL, Candidate(point.x, np.zeros(problem.d.size), 0.0)
     method = ActiveSet(point)
     status = method.run(budget)
     if status not in (Status.OPTIMAL, Status.STALLED):
-        return status, point.candidate(point.forces())
-    problem = point.problem
+        return status, _with_signs(problem, point.candidate(point.forces()))
     candidates = [_with_signs(problem, c) for c in (*_refinements(point), method.certificate) if c]
     passing = [c for c in candidates if c.relative_error(problem, point.gradient_scale) <= tol]
     if passing:

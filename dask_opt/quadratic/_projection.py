@@ -4,6 +4,7 @@ Its dual objective rises with every row that enters, so degenerate rows cannot m
 makes it the tool both for a first feasible point and for leaving a degenerate one.
 """
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +33,7 @@ def project(
     scale: float,
     normal: FloatArray | None = None,
     two_sided: bool = False,
+    deadline: float = np.inf,
 ) -> Projection:
     """Project `target` onto Cx ≤ rhs, starting from the working set and leaving the new one there.
 
@@ -51,6 +53,9 @@ def project(
         row, size = int(excess.argmax()), max(scale, norm(x))
         if excess[row] <= 1e-13 * size:
             status = Status.OPTIMAL
+            break
+        if time.perf_counter() > deadline:
+            status = Status.TIME_LIMIT
             break
         if row == extra:
             sign = float(np.sign(along))

@@ -34,8 +34,8 @@ class SparsePCAResult:
     total_variance : float
     gammas : (n_components,) array
         The bound on ‖x‖₁ that gave each component, before polishing.
-    mean : (n_features,) array
-        What was taken off each column.
+    mean, scale : (n_features,) arrays
+        The components belong to ``(data - mean) / scale``.
     products, other_passes : int
         Passes over the data: products with the covariance, and those for means, variances and the
         covariance of a few columns.
@@ -48,6 +48,7 @@ class SparsePCAResult:
     total_variance: float
     gammas: FloatArray
     mean: FloatArray
+    scale: FloatArray
     products: int
     other_passes: int
     status: Status
@@ -62,6 +63,7 @@ def sparse_pca(
     nonnegative: bool = False,
     polish: bool = True,
     center: bool = True,
+    standardize: bool = False,
     seed: int = 0,
     callback: Callable[[int, int, float], None] | None = None,
 ) -> SparsePCAResult:
@@ -85,6 +87,8 @@ def sparse_pca(
         variables while that adds variance.
     center : bool
         Take each column's mean off, implicitly.
+    standardize : bool
+        Divide each column by its standard deviation, for columns in different units.
     seed : int
         Starts the estimate of the leading dense component.
     callback : callable, optional
@@ -111,7 +115,7 @@ def sparse_pca(
     if _checks.count("n_components", n_components) > most > 0:
         raise InputError(f"{n:,} columns allow at most {most:,} components, not {n_components:,}")
     random = np.random.default_rng(_checks.count("seed", seed, least=0))
-    covariance = Covariance(blocks, center=center)
+    covariance = Covariance(blocks, center=center, standardize=standardize)
 
     components, (variances, gammas) = np.zeros((n_components, n)), np.zeros((2, n_components))
     status = Status.OPTIMAL
@@ -134,6 +138,7 @@ def sparse_pca(
         total_variance=covariance.total_variance,
         gammas=gammas,
         mean=covariance.mean,
+        scale=covariance.scale,
         products=covariance.products,
         other_passes=covariance.other_passes,
         status=status,

@@ -22,7 +22,7 @@ _CONTRADICTION = 1e-9
 
 
 def find_start(
-    problem: Problem, guess: FloatArray | None, rows: IntArray, monitor: Monitor
+    problem: Problem, guess: FloatArray | None, rows: IntArray, monitor: Monitor, deadline: float
 ) -> Iterate | Status:
     """A feasible point near the guess, whose active `rows` are tried first; or why there is none.
 
@@ -32,7 +32,7 @@ def find_start(
     working = WorkingSet(problem)
     x = None if guess is None else _on_old_face(working, guess, rows)
     if x is None:
-        found = _in_outer_ball(working, guess)
+        found = _in_outer_ball(working, guess, deadline)
         if isinstance(found, Status):
             return found
         x = found
@@ -59,15 +59,17 @@ def _on_old_face(working: WorkingSet, guess: FloatArray, rows: IntArray) -> Floa
     return x if problem.violation(x) <= TOUCHING * problem.length_scale(x) else None
 
 
-def _in_outer_ball(working: WorkingSet, guess: FloatArray | None) -> FloatArray | Status:
+def _in_outer_ball(
+    working: WorkingSet, guess: FloatArray | None, deadline: float
+) -> FloatArray | Status:
     """The guess's projection on the polyhedron, drawn towards the shortest point if too long."""
     problem = working.problem
     near = None
     if guess is not None:
-        near = _nearest(working, guess)
+        near = _nearest(working, guess, deadline)
         if isinstance(near, Status) or norm(near) <= problem.r_max * (1 + TOUCHING):
             return near
-    shortest = _nearest(working, np.zeros(problem.n))
+    shortest = _nearest(working, np.zeros(problem.n), deadline)
     if isinstance(shortest, Status):
         return shortest
     if norm(shortest) > problem.r_max * (1 + 1e-12):
@@ -80,9 +82,11 @@ def _in_outer_ball(working: WorkingSet, guess: FloatArray | None) -> FloatArray 
     return shortest + step * d
 
 
-def _nearest(working: WorkingSet, target: FloatArray) -> FloatArray | Status:
+def _nearest(working: WorkingSet, target: FloatArray, deadline: float) -> FloatArray | Status:
     problem = working.problem
-    found = project(working, target, problem.d, scale=problem.length_scale(target))
+    found = project(
+        working, target, problem.d, scale=problem.length_scale(target), deadline=deadline
+    )
     if found.status != Status.OPTIMAL:
         return found.status
     x = working.onto_face(found.x, problem.d)

@@ -18,7 +18,7 @@ from dask_opt.quadratic._subspace import Affine, Subproblem, affine_set
 
 _METHODS = ("auto", "direct", "lanczos", "arnoldi")
 #: Up to this order an eigendecomposition is the fastest method.
-_SMALL = 300
+_SMALL = 500
 #: Up to this order it takes over when a Krylov method fails.
 _FALLBACK = 4000
 _MAX_DIRECT = 15_000
@@ -85,7 +85,7 @@ def solve_trs(
         Rows may depend on each other.
     method : {"auto", "direct", "lanczos", "arnoldi"}
         "direct" takes an eigendecomposition; the two others only multiply by P. "auto" is
-        "direct" up to n = 300 and "lanczos" above. Where "arnoldi" fails "lanczos" takes over,
+        "direct" up to n = 500 and "lanczos" above. Where "arnoldi" fails "lanczos" takes over,
         and after that "direct" up to n = 4,000.
     tol : float
         Bound on the relative `residual` of an ``optimal`` answer.

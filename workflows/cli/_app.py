@@ -24,6 +24,8 @@ COMMANDS: list[str] = [
     "tune",
     "compare",
     "scale",
+    "qp",
+    "spca",
     "show",
     "dashboard",
 ]

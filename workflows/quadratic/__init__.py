@@ -1,0 +1,1 @@
+"""Norm-constrained QPs and sparse PCA as jobs."""

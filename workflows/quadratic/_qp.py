@@ -1,0 +1,168 @@
+"""Norm-constrained QPs from files: one job for each file and start, and the best of each file."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_opt._errors import InputError
+from dask_opt._status import Status
+from dask_opt.quadratic import NormQPResult, _checks, solve_norm_qp
+from dask_opt.storage.formats._qp import read_qp, write_solution
+from dask_opt.workflows._jobs import Job, JobContext, JobRecord, JobsResult, print_records, run_jobs
+from dask_opt.workflows._options import RunOptions
+from dask_opt.workflows._output import say
+from dask_opt.workflows.quadratic._names import output_stem
+
+MAX_RESTARTS = 10_000
+_COLUMNS = ("objective", "kkt_error", "iterations")
+#: So few problems in files so small are solved before a cluster would have started.
+_FEW_JOBS, _SMALL_BYTES = 16, 200_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the command line sets. A radius that is given replaces the file's."""
+
+    r_min: float | None
+    r_max: float | None
+    tol: float
+    max_iterations: int | None
+    time_limit: float | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        _checks.number("--tol", self.tol, positive=True)
+        _checks.count("--seed", self.seed, least=0)
+        _checks.number("--r-min", self.r_min or 0)
+        _checks.number("--r-max", self.r_max or 0, infinite=True)
+        _checks.number("--time-limit", self.time_limit or 0, infinite=True)
+        if self.max_iterations is not None:
+            _checks.count("--max-iterations", self.max_iterations)
+
+    def solver_options(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if v is not None and k != "seed"}
+
+
+def solve_files(files: Sequence[str], settings: Settings, restarts: int, run: RunOptions) -> int:
+    """Solve each file from its own start and from `restarts` random ones. Returns the exit status."""
+    if not 0 <= restarts <= MAX_RESTARTS:
+        raise InputError(f"--restarts must be from 0 to {MAX_RESTARTS:,}, not {restarts}")
+    # The driver reads, so workers need no shared disk. A file's jobs follow each other.
+    read = lru_cache(maxsize=1)(partial(_read, settings=settings))
+    folder = run.directory("qp") / "solutions"
+    few = len(files) * (1 + restarts) <= _FEW_JOBS
+    groups = [_jobs(file, settings, restarts, read, folder, few) for file in files]
+    jobs = [job for group in groups for job in group]
+    result = run_jobs(jobs, run, command="qp", columns=_COLUMNS, summary=False)
+
+    records = iter(result.records)
+    best = tuple(_best([next(records) for _ in group]) for group in groups)
+    if run.json or run.progress:
+        extra = ("restart", "reached") if restarts else ()
+        print_records(best, (*_COLUMNS, *extra, "out"), as_json=run.json)
+    for record in best:
+        if ignored := record.fields.get("ignored"):
+            say(f"warning: {record.name}: these arrays were not used: {', '.join(ignored[:30])}")
+    return JobsResult(best, result.out).exit_status
+
+
+def _read(file: str, settings: Settings) -> tuple[dict[str, Any], tuple[str, ...]]:
+    problem = read_qp(file)
+    arguments = problem.arguments | settings.solver_options()
+    radii = [name for name in problem.ignored if name.rpartition(".")[2].lower() in ("r", "radius")]
+    if radii and "r_max" not in arguments:
+        raise InputError(
+            f"{file}: {radii[0]!r} could be the radius of a ball or of a sphere. Name it r_max, "
+            "and for a sphere r_min too, or give --r-max"
+        )
+    return arguments, problem.ignored
+
+
+def _jobs(
+    file: str, settings: Settings, restarts: int, read: Any, folder: Path, few: bool
+) -> list[Job]:
+    if restarts:
+        try:
+            solve_norm_qp(**read(file)[0] | {"time_limit": 0})
+        except InputError:
+            restarts = 0  # One job reports the fault, and not every restart.
+    stem = output_stem(file)
+    small = few and (not os.path.isfile(file) or os.path.getsize(file) <= _SMALL_BYTES)
+
+    def job(restart: int) -> Job:
+        out = folder / (f"{stem}-{restart}.npz" if restart else f"{stem}.npz")
+        return Job(
+            name=f"{file} (restart {restart})" if restart else file,
+            function=_solve,
+            load=lambda: (file, *read(file), restart, settings.seed),
+            finish=partial(_save, out, restart),
+            inputs=(file,),
+            settings=vars(settings),
+            outputs=(out,),
+            small=small,
+        )
+
+    return [job(restart) for restart in range(1 + restarts)]
+
+
+def _solve(
+    context: JobContext,
+    file: str,
+    arguments: dict[str, Any],
+    ignored: tuple[str, ...],
+    restart: int,
+    seed: int,
+) -> tuple[NormQPResult, tuple[str, ...]]:
+    def report(iteration: int, objective: float, gradient: float) -> None:
+        context.report(iteration, objective=objective, gradient=gradient)
+
+    try:
+        if restart:
+            arguments = arguments | {"start": _random_start(arguments, [seed, restart])}
+        return solve_norm_qp(**arguments, callback=report), ignored
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _random_start(arguments: dict[str, Any], seed: list[int]) -> Any:
+    """A point of the outer sphere, or of a finite one if there is none."""
+    x = np.random.default_rng(seed).standard_normal(max(np.shape(arguments["q"]), default=1))
+    radius = _checks.number("r_max", arguments.get("r_max", 1.0), infinite=True)
+    if radius == np.inf:
+        radius = max(_checks.number("r_min", arguments.get("r_min", 0.0)), np.sqrt(x.size))
+    return x * (radius / _checks.norm(x))
+
+
+def _save(out: Path, restart: int, solved: tuple[NormQPResult, tuple[str, ...]]) -> dict[str, Any]:
+    result, ignored = solved
+    write_solution(out, result)
+    fields = {name: getattr(result, name) for name in ("status", *_COLUMNS)}
+    return fields | {"restart": restart, "out": out, "ignored": ignored}
+
+
+def _best(records: list[JobRecord]) -> JobRecord:
+    """The lowest of a file's answers under the file's name, and how many starts reached it."""
+
+    def value(record: JobRecord) -> float:
+        objective = record.fields.get("objective")
+        return np.inf if objective is None else float(objective)
+
+    def rank(record: JobRecord) -> tuple[bool, bool, bool, float]:
+        optimal, unbounded = record.status == Status.OPTIMAL, record.status == Status.UNBOUNDED
+        return not unbounded, not optimal, not record.answered, value(record)
+
+    best = min(records, key=rank)
+    close = value(best) + 1e-8 * abs(value(best))
+    reached = sum(record.status == best.status and value(record) <= close for record in records)
+    return replace(
+        best,
+        name=records[0].name,
+        seconds=sum(record.seconds or 0.0 for record in records),
+        skipped=all(record.skipped for record in records),
+        fields={**best.fields, "starts": len(records), "reached": reached},
+    )

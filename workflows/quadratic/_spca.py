@@ -1,0 +1,174 @@
+"""Sparse PCA of one input as a job: in this process, or on a store's row blocks on a cluster."""
+
+import os
+import shutil
+import textwrap
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_opt._errors import InputError
+from dask_opt.quadratic import SparsePCAResult, _checks, sparse_pca
+from dask_opt.quadratic._spca import check_sparsity
+from dask_opt.storage import is_store, load_matrix, open_store, read_table
+from dask_opt.storage._files import write_atomically
+from dask_opt.storage._trials_csv import format_csv
+from dask_opt.storage.formats._bag_of_words import (
+    find_vocabulary,
+    is_bag_of_words,
+    read_bag_of_words,
+    read_vocabulary,
+)
+from dask_opt.workflows._jobs import Job, JobContext, JobRecord, print_records, run_jobs
+from dask_opt.workflows._options import RunOptions
+from dask_opt.workflows._output import printable, say
+from dask_opt.workflows.quadratic import _example
+from dask_opt.workflows.quadratic._blocks import blocks_on_cluster
+from dask_opt.workflows.quadratic._names import output_stem
+
+_COLUMNS = ("variance", "share", "products")
+_COMPONENTS = 5
+#: A store with more entries goes to a cluster even if none was asked for.
+_LARGE_STORE = 20_000_000
+
+
+@dataclass(frozen=True)
+class Data:
+    """Where the matrix and the names of its columns come from. No `source` means the example."""
+
+    source: str | None
+    vocabulary: str | None
+    label: str | None
+
+    @property
+    def name(self) -> str:
+        return _example.NAME if self.source is None else self.source
+
+
+def find_components(data: Data, settings: dict[str, Any], run: RunOptions) -> int:
+    """Run `sparse_pca` with these settings, print the components, and return the exit status."""
+    check_sparsity(settings["nonzeros"], settings["gamma"], settings["nonnegative"])
+    if settings["n_components"] is not None:
+        _checks.count("--components", settings["n_components"])
+    source, vocabulary = data.source, data.vocabulary
+    stored = source is not None and not os.path.isfile(source) and is_store(source)
+    if source is not None and stored:
+        on_cluster = run.wants_cluster or open_store(source).nnz > _LARGE_STORE
+    else:
+        on_cluster = False
+        vocabulary = vocabulary or (source and find_vocabulary(source))
+    out = run.directory("spca") / f"{output_stem(data.name)}.components.csv"
+    job = Job(
+        name=data.name,
+        function=_solve,
+        args=(data, settings),
+        # The driver reads a file, so that a worker needs no shared disk.
+        load=None if on_cluster or not run.external else lambda: (data, settings, _read(data)),
+        finish=lambda solved: _save(out, *solved),
+        inputs=[path for path in (source, vocabulary) if path],
+        settings=settings | asdict(data),
+        outputs=(out,),
+        small=True,
+        on_driver=on_cluster,
+    )
+    result = run_jobs([job], run, command="spca", columns=_COLUMNS, summary=False)
+    if run.json:
+        print_records(result.records, _COLUMNS, as_json=True)
+    elif run.progress and result.records[0].state == "done":
+        _print_components(result.records[0])
+    return result.exit_status
+
+
+def _read(data: Data) -> tuple[Any, Sequence[str] | None]:
+    """The matrix, and the names of its columns if it has any."""
+    if data.source is None:
+        loaded = _example.python_reference()
+    elif data.label is not None:
+        table = read_table(data.source, label=data.label)
+        return table.values, _names(data, table.values.shape[1], table.columns)
+    elif is_bag_of_words(data.source):
+        loaded = read_bag_of_words(data.source, vocabulary=data.vocabulary)
+        return loaded.matrix, loaded.column_labels
+    else:
+        loaded = load_matrix(data.source)
+    return loaded.matrix, _names(data, loaded.matrix.shape[1], loaded.column_labels)
+
+
+def _names(data: Data, count: int, own: Sequence[str] | None) -> Sequence[str] | None:
+    return own if data.vocabulary is None else read_vocabulary(data.vocabulary, count)
+
+
+@contextmanager
+def _opened(context: JobContext, data: Data) -> Iterator[tuple[Any, Sequence[str] | None]]:
+    if context.client is None or data.source is None:
+        yield _read(data)
+        return
+    store = open_store(data.source)
+    names = _names(data, store.shape[1], store.column_labels)
+    with blocks_on_cluster(context.client, store) as blocks:
+        yield blocks, names
+
+
+def _solve(
+    context: JobContext, data: Data, settings: dict[str, Any], loaded: Any = None
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    def report(index: int, products: int, variance: float) -> None:
+        context.note(f"component {index + 1} of {wanted}")
+        context.report(products, variance=variance)
+
+    context.note("reading")
+    with nullcontext(loaded) if loaded else _opened(context, data) as (matrix, names):
+        wanted = settings["n_components"] or min(_COMPONENTS, matrix.shape[1])
+        try:
+            result = sparse_pca(matrix, callback=report, **settings | {"n_components": wanted})
+        except InputError as error:
+            raise InputError(f"{data.name}: {error}") from None
+    variance = float(result.variances.sum())
+    fields = {"status": result.status, "variance": variance, "products": result.products}
+    return fields | {"share": variance / (result.total_variance or 1.0)}, _describe(result, names)
+
+
+def _describe(result: SparsePCAResult, names: Sequence[str] | None) -> list[dict[str, Any]]:
+    """Each component's variables, heaviest first."""
+    described = []
+    for x, variance in zip(result.components, result.variances, strict=True):
+        support = np.flatnonzero(x)
+        columns = support[np.argsort(-np.abs(x[support]), kind="stable")].tolist()
+        described.append(
+            {
+                "variance": float(variance),
+                "share": float(variance / (result.total_variance or 1.0)),
+                "words": [names[j] if names else f"column {j}" for j in columns],
+                "columns": columns,
+                "weights": x[columns].tolist(),
+            }
+        )
+    return described
+
+
+def _save(out: Path, fields: dict[str, Any], components: list[dict[str, Any]]) -> dict[str, Any]:
+    rows: list[Sequence[object]] = [("component", "column", "name", "weight")]
+    for number, found in enumerate(components, 1):
+        entries = zip(found["columns"], found["words"], found["weights"], strict=True)
+        rows += [(number, *entry) for entry in entries]
+    write_atomically(out, format_csv(rows))
+    return fields | {"components": components, "out": out}
+
+
+def _print_components(record: JobRecord) -> None:
+    width = min(shutil.get_terminal_size().columns, 100)
+    for number, found in enumerate(record.fields["components"], 1):
+        print(f"Component {number}: variance {found['variance']:.4g} ({found['share']:.1%})")
+        pairs = zip(found["words"], found["weights"], strict=True)
+        # Lines break between words only: the spaces within a pair are held by a control code.
+        items = [f"{printable(word)} {weight:.2f}".replace(" ", "\0") for word, weight in pairs]
+        text = ", ".join(items) or "no variance is left"
+        for line in textwrap.wrap(text, width - 2, break_long_words=False, break_on_hyphens=False):
+            print("  " + line.replace("\0", " "))
+    say(
+        f"{record.status}, in {record.fields['products']} products. Weights are in {record.fields['out']}"
+    )
