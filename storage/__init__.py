@@ -18,7 +18,12 @@ if TYPE_CHECKING:
     from dask_opt.storage._store_writer import StoreWriter as StoreWriter
     from dask_opt.storage._store_writer import create_store as create_store
     from dask_opt.storage._store_writer import write_store as write_store
+    from dask_opt.storage._study import Study as Study
+    from dask_opt.storage._study import read_study as read_study
     from dask_opt.storage._suitesparse import fetch_suitesparse as fetch_suitesparse
+    from dask_opt.storage._trial import Recommendation as Recommendation
+    from dask_opt.storage._trial import Trial as Trial
+    from dask_opt.storage._trial import TrialState as TrialState
     from dask_opt.storage._write import write_matrix as write_matrix
     from dask_opt.storage._write import write_weights as write_weights
     from dask_opt.storage.formats._bag_of_words import read_bag_of_words as read_bag_of_words
@@ -35,8 +40,12 @@ _EXPORTS = {
     "MatrixInfo": "_labelled",
     "MatrixStore": "_store",
     "QPFile": "formats._qp",
+    "Recommendation": "_trial",
     "StoreWriter": "_store_writer",
+    "Study": "_study",
     "Table": "formats._table",
+    "Trial": "_trial",
+    "TrialState": "_trial",
     "convert_matrix": "_read",
     "create_store": "_store_writer",
     "describe_matrix": "_read",
@@ -48,6 +57,7 @@ _EXPORTS = {
     "read_bag_of_words": "formats._bag_of_words",
     "read_matrix": "_read",
     "read_qp": "formats._qp",
+    "read_study": "_study",
     "read_table": "formats._table",
     "read_vector": "formats._table",
     "write_matrix": "_write",

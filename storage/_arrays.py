@@ -11,7 +11,6 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
-from numcodecs import VLenUTF8, blosc
 from numpy.typing import NDArray
 
 from dask_opt.storage._folder import Folder
@@ -78,6 +77,8 @@ class Array:
 
     def write(self, start: int, values: NDArray[Any]) -> None:
         """Write whole chunks from `start` on, which is the start of one."""
+        from numcodecs import VLenUTF8, blosc
+
         for at in range(0, len(values), self.chunk):
             piece = np.ascontiguousarray(values[at : at + self.chunk], dtype=self._type)
             if len(piece) < self.chunk:
@@ -88,6 +89,8 @@ class Array:
             self.folder.put(f"c.{(start + at) // self.chunk}", packed + _checksum(packed))
 
     def read(self, start: int = 0, stop: int | None = None) -> NDArray[Any]:
+        from numcodecs import VLenUTF8, blosc
+
         stop = self.length if stop is None else stop
         values = np.empty(stop - start, dtype=self._type)
         for k in range(start // self.chunk, -(-stop // self.chunk) if stop > start else 0):

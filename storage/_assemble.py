@@ -55,7 +55,8 @@ def mirrored(stored: csr_array, name: str, mirror: Mirror) -> csr_array:
     """The whole matrix, given its stored entries as sorted rows, which this may change."""
     if mirror:
         image = stored.T.tocsr()
-        image.data *= mirror.value
+        if mirror is Mirror.SKEW:
+            image.data *= -1
         stored = _overlay(stored, image, name, 0)
     return _finish(stored, name, 0)
 
@@ -243,7 +244,8 @@ def _within_triangle(rows: csr_array, first_row: int, side: int) -> bool:
 
 
 def _finish(rows: csr_array, name: str, first_row: int) -> csr_array:
-    if not rows.data.all():
+    if (rows.data == 0).any():
         rows.eliminate_zeros()
     check_finite(rows, name, first_row)  # Sums of repeated entries can overflow.
-    return canonical_csr(rows.data, rows.indices, rows.indptr, rows.shape)
+    data = rows.data.astype(np.float64, copy=False)
+    return canonical_csr(data, rows.indices, rows.indptr, rows.shape)

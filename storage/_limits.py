@@ -11,7 +11,7 @@ MAX_SIDE = 500_000_000
 #: Stored entries. The largest there has 12 billion.
 MAX_ENTRIES = 10**12
 
-_TRIFLE_BYTES = 1 << 24
+_TRIFLE_BYTES = 1 << 26
 
 
 def check_size(name: str, shape: tuple[int, int], entries: int = 0) -> None:

@@ -15,6 +15,9 @@ from dask_opt.storage._files import READ_ERRORS, PathLike, open_binary, peek, re
 
 MAX_LINE_CHARACTERS = 1 << 24
 _BLOCK_CHARACTERS = 1 << 22
+#: Below this, importing SciPy's parser costs more than it saves.
+_LARGE_BLOCK = 1 << 17
+_PLAIN_NUMBER = r"(?:[0-9]++|-[0-9]++|-?+(?=\.[0-9]))(?:\.[0-9]*+|)(?:[eE][-+]?+[0-9]++|)"
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -208,11 +211,24 @@ def _parse_quickly(text: str, columns: int) -> Any:
 
     if text.isspace():
         return np.empty((0, columns))
+    row = f"{_PLAIN_NUMBER}[ \t]" * (columns - 1) + f"{_PLAIN_NUMBER}\n"
     try:
-        values = np.loadtxt(text.split("\n"), dtype=np.float64, comments=None, ndmin=2)
+        if len(text) > _LARGE_BLOCK and columns <= 8 and re.fullmatch(f"(?:{row})++", text):
+            values = _parse_plain(text, columns)
+        else:
+            values = np.loadtxt(text.split("\n"), dtype=np.float64, comments=None, ndmin=2)
     except ValueError:
         return None
     return values if values.shape[1] == columns and np.isfinite(values).all() else None
+
+
+def _parse_plain(text: str, columns: int) -> Any:
+    """SciPy's parser is the fastest at hand, but skips rubbish, so `text` must have none."""
+    from scipy.io import mmread
+
+    numbers = text.encode().translate(bytes.maketrans(b" \t", b"\n\n"))
+    header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % numbers.count(b"\n")
+    return mmread(io.BytesIO(header + numbers)).reshape(-1, columns)
 
 
 @contextmanager

@@ -138,10 +138,13 @@ class _Pixels:
         count = int(self.offsets[-1])
         index = np.int32 if count < 2**31 else np.int64
         columns = self._read_columns(0, count).astype(index, copy=False)
-        values = self._counts[:count].astype(np.float64, copy=False)
+        values = self._counts[:count]
         rows = csr_array((values, columns, self.offsets.astype(index)), shape=self.shape)
-        rows.sum_duplicates()
-        check_finite(rows, self._name)
+        # Counts are mirrored faster as the narrow integers that they mostly are.
+        if values.dtype != np.int32 or not rows.has_canonical_format:
+            rows.data = values.astype(np.float64, copy=False)
+            rows.sum_duplicates()
+            check_finite(rows, self._name)
         return rows
 
     def _read_columns(self, start: int, stop: int) -> IntArray:

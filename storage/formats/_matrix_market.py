@@ -1,11 +1,12 @@
 """Matrix Market files.
 
 ``scipy.io.mmread`` cannot stream, allocates whatever a header claims, and reads ``1,5`` as 1,
-so the entries go through NumPy's strict text parser instead. SciPy formats them for writing.
+so it gets only blocks of lines that have been checked (see `TextFile.number_blocks`).
 """
 
 import gzip
 import io
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -98,7 +99,16 @@ def _counted(file: TextFile, columns: int, count: int) -> Iterator[tuple[int, Nu
 def _sparse_entries(
     file: TextFile, shape: tuple[int, int], count: int, pattern: bool
 ) -> Iterator[Batch]:
-    for _, block in _counted(file, 3 - pattern, count):
+    width = 3 - pattern
+    if pattern and (line := file.next_line(comments="%")) is not None:
+        file.unread(line)
+        # The collection has such files. As in SciPy, the header decides.
+        if len(line.split(None, 3)) == 3:
+            warnings.warn(
+                f"{file.name}: its header says 'pattern', so its values are ignored", stacklevel=1
+            )
+            width = 3
+    for _, block in _counted(file, width, count):
         rows = whole_numbers(block, 0, 1, shape[0], "row") - 1
         columns = whole_numbers(block, 1, 1, shape[1], "column") - 1
         yield rows, columns, np.ones(len(rows)) if pattern else block.values[:, 2]
