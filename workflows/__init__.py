@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dask_opt.workflows._errors import ClusterError as ClusterError
+    from dask_opt.workflows.dashboard._page import save_report as save_report
     from dask_opt.workflows.scaling._scale import scale as scale
     from dask_opt.workflows.tuning._current import RunningTrial as RunningTrial
     from dask_opt.workflows.tuning._current import current_trial as current_trial
@@ -17,6 +18,7 @@ _EXPORTS = {
     "ObjectiveError": "tuning._tune",
     "RunningTrial": "tuning._current",
     "current_trial": "tuning._current",
+    "save_report": "dashboard._page",
     "scale": "scaling._scale",
     "tune": "tuning._tune",
 }

@@ -1,5 +1,6 @@
 """A tuning run, in the shape that the page draws."""
 
+import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,7 @@ def study_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
         ranked = sorted(completed, key=lambda trial: sign * trial.told)
         running = [trial for trial in trials if trial.state == "running" and live]
         ended = [trial for trial in reversed(trials) if trial.state.finished]
+        told = [trial for trial in ended if not math.isnan(trial.told)]
         drawn = _curves_to_draw(running, ranked, ended, curved)
         moving = bool(curved.intersection(trial.number for trial in running))
 
@@ -44,8 +46,8 @@ def study_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
             rows=[_row(trial, space, live) for trial in trials],
             parts={
                 "model": Part(
-                    (len(completed), meta.get("optimizer_state")),
-                    lambda: _model(space, completed, meta),
+                    (len(told), meta.get("optimizer_state")),
+                    lambda: _model(space, told, meta),
                 ),
                 "curves": Part(
                     object() if moving else (drawn, len(ended)),
@@ -120,16 +122,15 @@ def _curves(directory: Path, numbers: list[int], count: int) -> Json:
     return {"curves": curves, "count": count}
 
 
-def _model(space: Space, completed: list[Trial], meta: Json) -> Json:
+def _model(space: Space, told: list[Trial], meta: Json) -> Json:
     from dask_opt.bayes._insight import explain
 
-    insight = explain(
-        space,
-        [trial.params for trial in completed],
-        [trial.told for trial in completed],
-        direction=meta["direction"],
-        state=meta.get("optimizer_state"),
-    )
+    points, values = [trial.params for trial in told], [trial.told for trial in told]
+    state = meta.get("optimizer_state")
+    try:
+        insight = explain(space, points, values, direction=meta["direction"], state=state)
+    except (ValueError, ArithmeticError) as error:  # The rest of the page can do without it.
+        return {"note": f"No model could be built from these trials: {error}"}
     if insight is None:
         return {"note": "This appears once three trials have completed, with different values."}
     slices = [

@@ -131,8 +131,11 @@ class Chart {
   }
 
   text(text, x, y, { align = "center", room = Infinity, tone = "muted", halo = false } = {}) {
-    let shown = text.slice(0, 120);
-    for (let n = shown.length - 1; n > 0 && this.pen.measureText(shown).width > room; n--) shown = `${text.slice(0, n)}…`;
+    let shown = text;
+    // Long names often share their start, so it is the middle that goes.
+    for (let n = Math.min(text.length - 1, 120); n > 1 && this.pen.measureText(shown).width > room; n--) {
+      shown = `${text.slice(0, n >> 1)}…${text.slice((n >> 1) - n)}`;
+    }
     const half = this.pen.measureText(shown).width / 2;
     if (align === "center") x = Math.max(half, Math.min(x, this.width - half));
     Object.assign(this.pen, { textAlign: align, fillStyle: colour(tone), strokeStyle: colour("card"), lineWidth: 3, globalAlpha: 1 });

@@ -75,8 +75,11 @@ class Card {
 
   set(hint, ...content) {
     fill(this.hint, hint);
-    // Putting a node back would reset its scrolling, and end a drag in it.
-    if (content.length !== 1 || this.body.firstChild !== content[0]) fill(this.body, content);
+    // Putting a node back would end a drag in it.
+    if (content.length === 1 && this.body.firstChild === content[0]) return;
+    const scrolled = this.body.firstChild?.scrollTop;
+    fill(this.body, content);
+    if (scrolled) this.body.firstChild.scrollTop = scrolled;
   }
 
   empty(text) {

@@ -14,12 +14,10 @@ class ParallelCoordinates extends Card {
     this.chart = new Chart("The parameters and value of each trial");
     this.scroller = el("div.scroll", this.chart.node);
     Object.assign(this.chart.node, {
-      onmousemove: null,
       onpointerdown: (event) => this.grab(event),
       onpointermove: (event) => this.drag(event),
       onpointerup: () => (this.anchor = null),
     });
-    this.chart.node.style.cursor = "crosshair";
   }
 
   /** Whether a trial lies in every selected range. */
@@ -42,7 +40,7 @@ class ParallelCoordinates extends Card {
     const hint = this.ranges.size
       ? `${count(chosen.length)} of ${plural(ranked.length, "completed trial")} selected.`
       : "Drag along an axis to select.";
-    const some = drawn.length < chosen.length && ` The best and a sample are drawn.`;
+    const some = drawn.length < chosen.length && " The best and a sample are drawn.";
     this.set([meritKey(), key(["bad", failed.length && "failed"]), hint, some], this.scroller);
     this.chart.node.style.minWidth = `${72 * this.axes.length}px`;
     this.chart.show(290, (chart) => {
@@ -78,6 +76,7 @@ class ParallelCoordinates extends Card {
     const room = this.x(1) - this.x(0) - 8;
     chart.line([[x, 28], [x, 280]], "muted", 1);
     chart.text(name, x, 9, { room, tone: "text" });
+    chart.target(x - room / 2, 4, () => name, null, room, 0);
     for (const [value, label] of scale.ticks(5)) {
       chart.text(label, x - 6, this.y(scale, value), { align: "right", halo: true, tone: "text", room: Math.min(room, x - 6) });
     }

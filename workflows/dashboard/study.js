@@ -38,7 +38,10 @@ class StudyView {
     setTimeTiles(this.tiles[2], this.tiles[3], this.clock, "trial");
     this.timeline.update(this.clock);
     this.source.follow("curves", (curves) => this.drawCurves(curves));
-    this.source.follow("model", (model) => this.drawModel(model));
+    this.source.follow("model", (model) => {
+      this.drawModel(model);
+      if (this.parameters.length > MOST_PARAMETERS) this.drawSelection();
+    });
     if (!changed) return;
     this.ranked = trials.filter((t) => t.state === "completed" && t.value != null);
     this.ranked.sort((a, b) => this.sign * (a.value - b.value) || a.id - b.id);
@@ -55,9 +58,15 @@ class StudyView {
     return labels ? labels[trial.params[index]] : trial.params[index];
   }
 
+  /** A parameter's value, to `digits` digits of its range, however narrow that is. */
+  spell(trial, p, digits) {
+    const narrowness = p.labels ? 0 : Math.log10(Math.abs(p.low) / (p.high - p.low || 1));
+    return show(this.valueOf(trial, p), Math.min(17, digits + Math.max(0, Math.ceil(narrowness))));
+  }
+
   describe(trial) {
     const outcome = trial.value != null ? `value ${show(trial.value, 7)}` : (trial.reason ?? "");
-    const settings = this.leading(8).map((p) => `${p.name} = ${show(this.valueOf(trial, p), 4)}`);
+    const settings = this.leading(8).map((p) => `${p.name} = ${this.spell(trial, p, 4)}`);
     return [`Trial ${trial.id}, ${trial.state}`, outcome.slice(0, 200), ...settings].filter(Boolean).join("\n");
   }
 
@@ -68,7 +77,7 @@ class StudyView {
   }
 
   parameterFacts(trial) {
-    return facts(this.parameters.map((p) => [p.name, show(this.valueOf(trial, p), 7)]));
+    return facts(this.parameters.map((p) => [p.name, this.spell(trial, p, 7)]));
   }
 
   drawWinner() {
@@ -155,7 +164,7 @@ class StudyView {
       { title: "trial", get: (t) => t.id },
       { title: "state", get: (t) => t.state, cell: stateMark },
       { title: "value", get: (t) => t.value, cell: (t) => show(t.value, 7) },
-      ...parameters.map((p) => ({ title: p.name, get: (t) => this.valueOf(t, p), cell: (t) => show(this.valueOf(t, p), 4) })),
+      ...parameters.map((p) => ({ title: p.name, get: (t) => this.valueOf(t, p), cell: (t) => this.spell(t, p, 4) })),
       { title: "took", get: trialSeconds, cell: (t) => duration(trialSeconds(t)) },
       { title: "worker", get: (t) => t.worker },
       ...(this.trials.some((t) => t.reason) ? [{ title: "reason", get: (t) => t.reason }] : []),
