@@ -20,7 +20,12 @@ if TYPE_CHECKING:
     from dask_opt.storage._store_writer import write_store as write_store
     from dask_opt.storage._study import Study as Study
     from dask_opt.storage._study import read_study as read_study
+    from dask_opt.storage._study import Study as Study
+    from dask_opt.storage._study import read_study as read_study
     from dask_opt.storage._suitesparse import fetch_suitesparse as fetch_suitesparse
+    from dask_opt.storage._trial import Recommendation as Recommendation
+    from dask_opt.storage._trial import Trial as Trial
+    from dask_opt.storage._trial import TrialState as TrialState
     from dask_opt.storage._trial import Recommendation as Recommendation
     from dask_opt.storage._trial import Trial as Trial
     from dask_opt.storage._trial import TrialState as TrialState
@@ -41,9 +46,13 @@ _EXPORTS = {
     "MatrixStore": "_store",
     "QPFile": "formats._qp",
     "Recommendation": "_trial",
+    "Recommendation": "_trial",
     "StoreWriter": "_store_writer",
     "Study": "_study",
+    "Study": "_study",
     "Table": "formats._table",
+    "Trial": "_trial",
+    "TrialState": "_trial",
     "Trial": "_trial",
     "TrialState": "_trial",
     "convert_matrix": "_read",
@@ -57,6 +66,7 @@ _EXPORTS = {
     "read_bag_of_words": "formats._bag_of_words",
     "read_matrix": "_read",
     "read_qp": "formats._qp",
+    "read_study": "_study",
     "read_study": "_study",
     "read_table": "formats._table",
     "read_vector": "formats._table",
