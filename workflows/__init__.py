@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from dask_opt.workflows._errors import ClusterError as ClusterError
     from dask_opt.workflows.dashboard._page import save_report as save_report
     from dask_opt.workflows.scaling._scale import scale as scale
+    from dask_opt.workflows.scaling._spectral import spectral as spectral
     from dask_opt.workflows.tuning._current import RunningTrial as RunningTrial
     from dask_opt.workflows.tuning._current import current_trial as current_trial
     from dask_opt.workflows.tuning._tune import ObjectiveError as ObjectiveError
@@ -20,6 +21,7 @@ _EXPORTS = {
     "current_trial": "tuning._current",
     "save_report": "dashboard._page",
     "scale": "scaling._scale",
+    "spectral": "scaling._spectral",
     "tune": "tuning._tune",
 }
 

@@ -24,6 +24,7 @@ COMMANDS: list[str] = [
     "tune",
     "compare",
     "scale",
+    "spectral",
     "qp",
     "spca",
     "show",

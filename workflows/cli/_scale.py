@@ -7,7 +7,7 @@ import typer
 from dask_opt.workflows.cli._shared import job_command
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
+def option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
@@ -28,16 +28,16 @@ def scale(
         bool, _switch("--example", "Scale a generated contact map to its mean sum.")
     ] = False,
     target: Annotated[
-        str | None, _option("NUMBER|max|mean|FILE", "The row sums. By default 1.")
+        str | None, option("NUMBER|max|mean|FILE", "The row sums. By default 1.")
     ] = None,
     column_target: Annotated[
-        str | None, _option("NUMBER|FILE", "The column sums. By default those of the rows.")
+        str | None, option("NUMBER|FILE", "The column sums. By default those of the rows.")
     ] = None,
     method: Annotated[
-        str, _option("newton|admm|balance", "The nearest matrix (newton, the default), or weights.")
+        str, option("newton|admm|balance", "The nearest matrix (newton, the default), or weights.")
     ] = "newton",
     tol: Annotated[
-        float | None, _option("X", "The relative error of a sum: 1e-6, and 1e-5 for balance.")
+        float | None, option("X", "The relative error of a sum: 1e-6, and 1e-5 for balance.")
     ] = None,
     add_diagonal: Annotated[
         bool, _switch("--add-diagonal", "Add the diagonal to the pattern.")
@@ -47,23 +47,23 @@ def scale(
         bool | None,
         _switch("--mask-empty/--keep-empty", "Leave out empty rows. By default in contact maps."),
     ] = None,
-    weights: Annotated[str | None, _option("FILE", "The matrix W of the objective.")] = None,
+    weights: Annotated[str | None, option("FILE", "The matrix W of the objective.")] = None,
     linear_solver: Annotated[
-        str, _option("auto|factor|cg|dense", "admm: how to solve the reduced system.")
+        str, option("auto|factor|cg|dense", "admm: how to solve the reduced system.")
     ] = "auto",
-    max_iterations: Annotated[int | None, _option("N", "The most iterations a matrix.")] = None,
-    time_limit: Annotated[float | None, _option("SECONDS", "The most time a matrix.")] = None,
+    max_iterations: Annotated[int | None, option("N", "The most iterations a matrix.")] = None,
+    time_limit: Annotated[float | None, option("SECONDS", "The most time a matrix.")] = None,
     ignore_diags: Annotated[
-        int | None, _option("N", "balance: leave out N diagonals. 2 in contact maps.")
+        int | None, option("N", "balance: leave out N diagonals. 2 in contact maps.")
     ] = None,
     min_nnz: Annotated[
-        int | None, _option("N", "balance: mask bins with fewer nonzeros. 10 in contact maps.")
+        int | None, option("N", "balance: mask bins with fewer nonzeros. 10 in contact maps.")
     ] = None,
     min_count: Annotated[
-        float | None, _option("X", "balance: mask bins with a smaller sum.")
+        float | None, option("X", "balance: mask bins with a smaller sum.")
     ] = None,
     mad_max: Annotated[
-        float | None, _option("X", "balance: mask bins X deviations too low. 5 in contact maps.")
+        float | None, option("X", "balance: mask bins X deviations too low. 5 in contact maps.")
     ] = None,
     cis_only: Annotated[
         bool, _switch("--cis-only", "balance: only contacts within chromosomes.")
@@ -71,30 +71,30 @@ def scale(
     trans_only: Annotated[
         bool, _switch("--trans-only", "balance: only contacts between chromosomes.")
     ] = False,
-    blacklist: Annotated[str | None, _option("BED", "balance: regions to mask.")] = None,
+    blacklist: Annotated[str | None, option("BED", "balance: regions to mask.")] = None,
     chromosomes: Annotated[
-        list[str] | None, _option("NAME", "Scale this chromosome. Repeatable.", "--chromosome")
+        list[str] | None, option("NAME", "Scale this chromosome. Repeatable.", "--chromosome")
     ] = None,
     by_chromosome: Annotated[
         bool, _switch("--by-chromosome", "Scale each chromosome as a job of its own.")
     ] = False,
-    resolution: Annotated[int | None, _option("BP", "Of an .mcool or .hic file.")] = None,
-    bed: Annotated[str | None, _option("FILE", "The bins of a HiC-Pro matrix.")] = None,
+    resolution: Annotated[int | None, option("BP", "Of an .mcool or .hic file.")] = None,
+    bed: Annotated[str | None, option("FILE", "The bins of a HiC-Pro matrix.")] = None,
     blocks: Annotated[
         bool | None,
         _switch("--blocks/--whole", "Share each matrix among the workers. By default large ones."),
     ] = None,
     block_size: Annotated[
-        int | None, _option("N", "Nonzeros in a block, by default 4 million. Implies --blocks.")
+        int | None, option("N", "Nonzeros in a block, by default 4 million. Implies --blocks.")
     ] = None,
     store: Annotated[
-        str | None, _option("URL", "A folder or URL for the stores. By default --out.")
+        str | None, option("URL", "A folder or URL for the stores. By default --out.")
     ] = None,
     export: Annotated[
-        list[str] | None, _option("mtx|mtx.gz|npz|cool", "Also write this format. Repeatable.")
+        list[str] | None, option("mtx|mtx.gz|npz|cool", "Also write this format. Repeatable.")
     ] = None,
     region: Annotated[
-        str | None, _option("REGION", "What the heat maps show: chr7:137.2M-137.8M, or 0-500.")
+        str | None, option("REGION", "What the heat maps show: chr7:137.2M-137.8M, or 0-500.")
     ] = None,
     no_plot: Annotated[bool, _switch("--no-plot", "Save no picture of the heat maps.")] = False,
     **options: Any,

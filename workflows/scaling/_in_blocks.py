@@ -34,9 +34,9 @@ from dask_opt.workflows.scaling._checkpoint import Checkpoint
 from dask_opt.workflows.scaling._held import Partition
 from dask_opt.workflows.scaling._operator import ClusterOperator
 from dask_opt.workflows.scaling._pictures import Window, choose_window
-from dask_opt.workflows.scaling._results import Item, Names, Scaled, save, summarise
+from dask_opt.workflows.scaling._results import Item, Names, Scaled, naming, save, summarise
 from dask_opt.workflows.scaling._settings import Settings
-from dask_opt.workflows.scaling._whole import naming, show
+from dask_opt.workflows.scaling._whole import show
 
 #: The settings that a checkpoint outlives, since they do not steer the solver.
 _NOT_IN_KEY = ("max_iterations", "time_limit", "export", "region", "plot")
@@ -76,7 +76,7 @@ def scale_in_blocks(
             resume=resume,
             checkpoint=checkpoint.save,
         )
-        with naming(item):
+        with naming(item.name):
             window = choose_window(check_shape(store.shape), names.bins, settings.region)
             plan = settings.plan(operator, store.shape, names.bins)
             found = carry_out(plan, control, lambda *a: _realise(*a, window), names.namer())

@@ -77,7 +77,7 @@ def _describe(source: str, selection: dict[str, Any]) -> Described:
 
 def _stems(sources: list[tuple[str, str | None]]) -> list[str]:
     """Names for results: the file's own, with a mark of its path where two would clash."""
-    stems = [_stem(*source) for source in sources]
+    stems = [stem_of(*source) for source in sources]
     counts = Counter(stem.casefold() for stem in stems)
     return [
         f"{stem}-{hashlib.sha256(ascii(source).encode()).hexdigest()[:8]}"
@@ -87,7 +87,7 @@ def _stems(sources: list[tuple[str, str | None]]) -> list[str]:
     ]
 
 
-def _stem(source: str, chromosome: str | None) -> str:
+def stem_of(source: str, chromosome: str | None) -> str:
     path, _, part = source.partition("::")
     name = re.split("[/:]", path.partition("?")[0].rstrip("/"))[-1]
     name = re.sub(r"(?i)(\.[a-z]\w*)?(\.gz|\.bz2|\.xz)?$", "", name, count=1)

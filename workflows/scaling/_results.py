@@ -3,13 +3,15 @@
 import dataclasses
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dask_opt._errors import InputError
 from dask_opt._status import Status
 from dask_opt._typing import FloatArray
 from dask_opt.scaling._plan import Solution
@@ -17,6 +19,9 @@ from dask_opt.scaling._problem import Namer, Problem
 from dask_opt.storage import Bins, MatrixStore, write_matrix, write_weights
 from dask_opt.storage._files import write_atomically
 from dask_opt.storage._store_writer import Annotations, json_value
+from dask_opt.workflows._jobs import JobsResult
+from dask_opt.workflows._options import RunOptions
+from dask_opt.workflows._output import say
 from dask_opt.workflows.scaling._pictures import Window, draw
 from dask_opt.workflows.scaling._settings import Settings
 
@@ -73,6 +78,21 @@ class Scaled:
     names: Names
     window: Window
     images: dict[str, FloatArray]
+
+
+@contextmanager
+def naming(name: str) -> Iterator[None]:
+    """The solvers know no files, so their errors get the input's name here."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def say_messages(result: JobsResult, run: RunOptions) -> None:
+    for record in result.records:
+        if run.progress and record.fields.get("message"):
+            say(f"{record.name}: {record.fields['message']}")
 
 
 def summarise(

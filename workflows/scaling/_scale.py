@@ -11,12 +11,11 @@ from dask_opt.scaling._control import MAX_ITERATIONS
 from dask_opt.storage import MatrixInfo, is_store
 from dask_opt.workflows._jobs import Job, JobContext, JobsResult, run_jobs
 from dask_opt.workflows._options import RunKeywords, RunOptions
-from dask_opt.workflows._output import say
 from dask_opt.workflows.scaling import _whole
 from dask_opt.workflows.scaling._in_blocks import scale_in_blocks
 from dask_opt.workflows.scaling._inputs import Described, absolute, list_items
 from dask_opt.workflows.scaling._operator import BLOCK_SIZE
-from dask_opt.workflows.scaling._results import Item
+from dask_opt.workflows.scaling._results import Item, say_messages
 from dask_opt.workflows.scaling._settings import Settings, parse_target, read_blacklist
 
 _Path = str | os.PathLike[str]
@@ -166,9 +165,7 @@ def scale(
     jobs = [_job(*item, settings, run, sizes, blocks, block_size or BLOCK_SIZE) for item in items]
     columns = ("objective", "residual", "iterations", "masked", "out")
     result = run_jobs(jobs, run, command="scale", columns=columns)
-    for record in result.records:
-        if run.progress and record.fields.get("message"):
-            say(f"{record.name}: {record.fields['message']}")
+    say_messages(result, run)
     return result
 
 

@@ -1,13 +1,9 @@
 """Scaling a matrix that fits in one process."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from scipy.sparse import csr_array
 
-from dask_opt._errors import InputError
 from dask_opt.scaling._blocks import as_rows, in_memory
 from dask_opt.scaling._checks import check_shape
 from dask_opt.scaling._nearest import as_weights
@@ -15,17 +11,8 @@ from dask_opt.scaling._plan import carry_out
 from dask_opt.storage import LabelledMatrix, load_matrix, read_matrix, write_store
 from dask_opt.workflows._jobs import JobContext
 from dask_opt.workflows.scaling._pictures import choose_window
-from dask_opt.workflows.scaling._results import Item, Names, Scaled, save, summarise
+from dask_opt.workflows.scaling._results import Item, Names, Scaled, naming, save, summarise
 from dask_opt.workflows.scaling._settings import Settings
-
-
-@contextmanager
-def naming(item: Item) -> Iterator[None]:
-    """The solvers know no files, so their errors get the input's name here."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{item.name}: {error}") from None
 
 
 def load(item: Item, settings: Settings) -> tuple[Item, Settings, LabelledMatrix, csr_array | None]:
@@ -44,7 +31,7 @@ def solve(
     context.note("solving")
     matrix, names = loaded.matrix, Names(loaded.bins, loaded.labels, loaded.column_labels)
     control = settings.control(callback=lambda k, residual: context.report(k, residual=residual))
-    with naming(item):
+    with naming(item.name):
         shape = check_shape(matrix.shape)
         window = choose_window(shape, names.bins, settings.region)
         with in_memory(matrix, as_weights(weights, shape)) as operator:
@@ -63,7 +50,7 @@ def solve(
 
 def show(context: JobContext, images: dict[str, Any]) -> None:
     for title, image in images.items():
-        context.heatmap(title, np.asarray(image))
+        context.heatmap(title, image)
 
 
 def finish(
