@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 STUDY_NAME = "study.sqlite"
 FORMAT_VERSION = 1
 
+_REQUIRED_KEYS = {"name", "objective", "space", "direction", "seed", "budget", "settings"}
 _SCHEMA = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE trials (
@@ -170,7 +171,11 @@ def open_study(directory: Path, *, readonly: bool) -> sqlite3.Connection:
 
 
 def read_meta(db: sqlite3.Connection) -> dict[str, Any]:
-    return {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM meta")}
+    """The study's settings by name. There are none until its first run has begun."""
+    meta = {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM meta")}
+    if meta and (missing := _REQUIRED_KEYS - meta.keys()):
+        raise KeyError(min(missing))
+    return meta
 
 
 def read_trials(db: sqlite3.Connection, *, live: bool) -> Iterator[Trial]:

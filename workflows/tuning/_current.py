@@ -1,9 +1,8 @@
 """What an objective sees of the trial that it runs in."""
 
 import math
-import time
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 MAX_CURVE_POINTS = 500
@@ -52,13 +51,11 @@ class RunningTrial:
         seed: int = 0,
         *,
         rule: StoppingRule | None = None,
-        send: Callable[[Sequence[Point]], None] = lambda points: None,
+        send: Callable[[float, float], None] = lambda step, value: None,
     ) -> None:
         self.number, self.seed = number, seed
         self._rule, self._send = rule, send
         self._lowest, self._highest = math.inf, -math.inf
-        self._unsent: list[Point] = []
-        self._sent_at = -math.inf
 
     def report(self, step: float, value: float) -> None:
         """Add a point to the learning curve. With early stopping on, this may end the trial.
@@ -66,7 +63,7 @@ class RunningTrial:
         Parameters
         ----------
         step : float
-            How far the trial has come, such as the epoch. Steps must increase.
+            How far the trial has come, such as the epoch. It must be past the last one.
         value : float
             Better in the same direction as the result. NaN and infinity count as worst.
         """
@@ -75,16 +72,9 @@ class RunningTrial:
             raise ValueError(f"the step of a report must be finite, not {step}")
         if math.isfinite(value):
             self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
-            self._unsent.append((step, value))
-            if time.monotonic() - self._sent_at > 0.05:
-                self._flush()
+            self._send(step, value)
         if self._rule and (reason := self._rule.objection(step, self._lowest, self._highest)):
             raise TrialStopped(reason)
-
-    def _flush(self) -> None:
-        points, self._unsent, self._sent_at = self._unsent, [], time.monotonic()
-        if points:
-            self._send(points)
 
 
 class CurveRecorder:
@@ -99,17 +89,16 @@ class CurveRecorder:
     def points(self) -> tuple[Point, ...]:
         return (*self._kept, *self._latest)
 
-    def extend(self, points: Sequence[Sequence[float]]) -> None:
-        for step, value in points:
-            last = self._latest or self._kept
-            if last and step <= last[-1][0]:
-                continue
-            if len(self._kept) == MAX_CURVE_POINTS:
-                self._kept, self._stride = self._kept[::2], 2 * self._stride
-            self._latest = [(step, value)]
-            if self._count % self._stride == 0:
-                self._kept.append(self._latest.pop())
-            self._count += 1
+    def add(self, step: float, value: float) -> None:
+        last = self._latest or self._kept
+        if last and step <= last[-1][0]:
+            return
+        if len(self._kept) == MAX_CURVE_POINTS:
+            self._kept, self._stride = self._kept[::2], 2 * self._stride
+        self._latest = [(step, value)]
+        if self._count % self._stride == 0:
+            self._kept.append(self._latest.pop())
+        self._count += 1
 
 
 _current: RunningTrial | None = None

@@ -81,14 +81,14 @@ class Loop:
             self._asking.add_done_callback(lambda _: runner.wake())
 
     def _room(self) -> int:
-        """How many trials an asynchronous run keeps on the cluster."""
-        sizes = filter(None, (self._settings.batch_size, self._runner.slots()))
-        return min(sizes, default=1)
+        """How many trials can run at once. An empty cluster gets some, so that it may scale up."""
+        slots = self._runner.slots() or self._settings.batch_size or 1
+        return min(slots, self._settings.largest_batch)
 
     def _wanted(self) -> int:
         held = len(self._runner) + len(self._search.waiting)
         if not self._settings.asynchronous:
-            return 0 if held else self._settings.batch_size or self._runner.slots() or 1
+            return 0 if held else self._settings.batch_size or self._room()
         return self._room() + self._spares() - held
 
     def _spares(self) -> int:

@@ -1,6 +1,7 @@
 """An objective packed for the workers, from a callable, a function's name or a command."""
 
 import ast
+import os
 import pickle
 import re
 import sys
@@ -48,7 +49,12 @@ class Packer:
         for pattern in files:
             if not pattern.strip("./") or Path(pattern).is_absolute() or ".." in pattern:
                 raise InputError(f"{pattern!r} must name files below {folder}")
-            matches = [file for path in folder.glob(pattern) for file in (path, *path.rglob("*"))]
+            try:
+                matches = [f for path in folder.glob(pattern) for f in (path, *path.rglob("*"))]
+            except (ValueError, OSError) as error:
+                raise InputError(
+                    f"{pattern!r:.60} is no pattern of file names: {error!s:.80}"
+                ) from None
             if not matches:
                 raise InputError(f"{pattern!r} matches no file in {folder}")
             for file in filter(Path.is_file, sorted(matches)):
@@ -87,7 +93,7 @@ class Packer:
             inside = not Path(word).is_absolute() and ".." not in Path(word).parts
             if before == "-m" and word.replace(".", "_").isidentifier():
                 self._collector.add_module(word)
-            elif script and inside and len(word) < 256 and path.is_file():
+            elif script and inside and os.path.isfile(path):
                 self._collector.add_file(self._folder, path)
         return self._pack(" ".join(words), pickle.dumps(command.load))
 

@@ -125,7 +125,8 @@ class TrialProcess:
             kind, now = reply.pop("kind", None), time.monotonic()
             if kind == "result":
                 return {**reply, "curve": curve.points}
-            curve.extend(reply.get("points", ()))
+            if kind == "report":
+                curve.add(**reply)
             if kind == "exit":
                 reason = self._explain_exit(reply["status"])
             elif now >= deadline:

@@ -61,8 +61,8 @@ class _Server:
                 reusable = result.pop("reusable", True) and clean.restore()
                 self._reply("result", **result, reusable=reusable)
 
-    def _report(self, points: object) -> None:
-        self._reply("report", points=points)
+    def _report(self, step: float, value: float) -> None:
+        self._reply("report", step=step, value=value)
 
     def _reply(self, kind: str, **fields: object) -> None:
         with self._lock:
@@ -86,7 +86,6 @@ def _evaluate(
         result = {"state": "failed", "reason": _explain(error), "reusable": harmless}
     finished = started + time.perf_counter() - clock
     set_current_trial(None)
-    trial._flush()
     return {**result, "started": started, "finished": finished}
 
 

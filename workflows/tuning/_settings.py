@@ -1,6 +1,7 @@
 """The settings of a search, checked alike for `tune`, an experiment file and the command line."""
 
 import difflib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -59,6 +60,11 @@ class Settings(Table):
     def trial_limit(self) -> int | None:
         """The budget, or None if only time limits the run."""
         return self.budget or (None if self.time_budget else DEFAULT_BUDGET)
+
+    @property
+    def largest_batch(self) -> int:
+        """Unless it is given, small enough that a large cluster leaves four rounds to learn in."""
+        return self.batch_size or min(math.ceil((self.trial_limit or MAX_TRIALS) / 4), MAX_ASK)
 
     @property
     def sign(self) -> int:

@@ -72,7 +72,8 @@ def tune(
         How many trials the study is to have, failed ones included. By default 100, or with a
         `time_budget` as many as fit.
     batch_size : int, optional
-        How many trials are proposed together. By default as many as the cluster runs at once.
+        How many trials are proposed together. By default as many as the cluster runs at once,
+        up to a quarter of the budget.
     seed, direction, strategy, noise, initial_points, kernel, mean_function
         As for `Optimizer`. `kernel` may also be a name such as ``"Matern32"``.
     asynchronous : bool
@@ -193,10 +194,10 @@ def local_options(options: RunOptions, resources: Mapping[str, float]) -> RunOpt
 def _run(search: Search, options: RunOptions, out: Path, deadline: float) -> None:
     experiment, settings = search.experiment, search.settings
     objective = replace(experiment.objective, memory_limit=_memory_bytes(options.memory_limit))
-    most = min(settings.batch_size or math.inf, search.unproposed + len(search.waiting))
+    most = min(settings.largest_batch, search.unproposed + len(search.waiting))
     done = search.counts.total()
     _ = search.optimizer  # It may refuse a kernel, which should come before a cluster starts.
-    with connect(local_options(options, experiment.resources), most=int(most)) as client:
+    with connect(local_options(options, experiment.resources), most=most) as client:
         # Only now, so that a local cluster starts while the driver imports Dask.
         from dask_opt.workflows.tuning._loop import Loop
         from dask_opt.workflows.tuning._runner import TrialRunner

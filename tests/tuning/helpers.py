@@ -1,0 +1,40 @@
+import textwrap
+import time
+from contextlib import suppress
+
+import psutil
+
+from dask_opt import InputError
+from dask_opt.storage import read_study
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.05)
+    return result
+
+
+def is_gone(pid):
+    try:
+        return psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def trials_in(directory, state):
+    with suppress(InputError):  # The run has not made its study yet.
+        return [trial for trial in read_study(directory).trials if trial.state == state]
+    return []
+
+
+def write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(textwrap.dedent(text), encoding="utf-8")
+    return path
+
+
+def experiment_file(folder, objective, top="budget = 4", space="x = { low = 0, high = 1 }"):
+    head = f'{top}\nbatch_size = 2\nseed = 0\nstrategy = "random"\n'
+    return write(folder / "exp.toml", f"{head}[objective]\n{objective}\n[space]\n{space}\n")
