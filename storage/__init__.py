@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from dask_opt.storage._read import describe_matrix as describe_matrix
     from dask_opt.storage._read import load_matrix as load_matrix
     from dask_opt.storage._read import read_matrix as read_matrix
+    from dask_opt.storage._sdp_problem import SDPProblem as SDPProblem
+    from dask_opt.storage._solution import SDPSolution as SDPSolution
+    from dask_opt.storage._solution import read_solution as read_solution
     from dask_opt.storage._store import MatrixStore as MatrixStore
     from dask_opt.storage._store import is_store as is_store
     from dask_opt.storage._store import open_store as open_store
@@ -20,12 +23,7 @@ if TYPE_CHECKING:
     from dask_opt.storage._store_writer import write_store as write_store
     from dask_opt.storage._study import Study as Study
     from dask_opt.storage._study import read_study as read_study
-    from dask_opt.storage._study import Study as Study
-    from dask_opt.storage._study import read_study as read_study
     from dask_opt.storage._suitesparse import fetch_suitesparse as fetch_suitesparse
-    from dask_opt.storage._trial import Recommendation as Recommendation
-    from dask_opt.storage._trial import Trial as Trial
-    from dask_opt.storage._trial import TrialState as TrialState
     from dask_opt.storage._trial import Recommendation as Recommendation
     from dask_opt.storage._trial import Trial as Trial
     from dask_opt.storage._trial import TrialState as TrialState
@@ -34,6 +32,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.formats._bag_of_words import read_bag_of_words as read_bag_of_words
     from dask_opt.storage.formats._qp import QPFile as QPFile
     from dask_opt.storage.formats._qp import read_qp as read_qp
+    from dask_opt.storage.formats._sdpa import read_sdpa as read_sdpa
     from dask_opt.storage.formats._table import Table as Table
     from dask_opt.storage.formats._table import read_table as read_table
     from dask_opt.storage.formats._table import read_vector as read_vector
@@ -47,6 +46,8 @@ _EXPORTS = {
     "QPFile": "formats._qp",
     "Recommendation": "_trial",
     "Recommendation": "_trial",
+    "SDPProblem": "_sdp_problem",
+    "SDPSolution": "_solution",
     "StoreWriter": "_store_writer",
     "Study": "_study",
     "Study": "_study",
@@ -66,6 +67,8 @@ _EXPORTS = {
     "read_bag_of_words": "formats._bag_of_words",
     "read_matrix": "_read",
     "read_qp": "formats._qp",
+    "read_sdpa": "formats._sdpa",
+    "read_solution": "_solution",
     "read_study": "_study",
     "read_study": "_study",
     "read_table": "formats._table",

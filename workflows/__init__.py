@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from dask_opt.workflows._errors import ClusterError as ClusterError
+    from dask_opt.workflows._sdp import solve_sdp as solve_sdp
     from dask_opt.workflows.dashboard._page import save_report as save_report
     from dask_opt.workflows.scaling._scale import scale as scale
     from dask_opt.workflows.scaling._spectral import spectral as spectral
@@ -22,6 +23,7 @@ _EXPORTS = {
     "save_report": "dashboard._page",
     "scale": "scaling._scale",
     "spectral": "scaling._spectral",
+    "solve_sdp": "_sdp",
     "tune": "tuning._tune",
 }
 

@@ -42,7 +42,8 @@ class OEIResult:
     status : Status
         ``optimal`` if `gap` is at most the tolerance times `value`.
     decompositions : int
-        How many eigenvalue or singular value decompositions the solve took.
+        How many eigenvalue or singular value decompositions the solve took; for ADMM, how many
+        iterations.
     """
 
     value: float
@@ -116,8 +117,24 @@ def optimistic_ei(
     if warm_start is not None and np.shape(getattr(warm_start, "grad_mean", ())) != mean.shape:
         raise InputError(f"warm_start must be the result of a batch of {len(mean)} points")
     start = None if warm_start is None else warm_start.probabilities
+    if method == "admm" and np.sqrt(np.abs(cov).max()) > 1e-40 * np.abs(best - mean).max():
+        return _by_admm(mean, cov, best, tol, start)
     solution, decompositions = solve_simplex(mean, cov, best, tol, start)
     return _result(mean, cov, solution, tol, decompositions)
+
+
+def _by_admm(
+    mean: FloatArray, cov: FloatArray, best: float, tol: float, start: FloatArray | None
+) -> OEIResult:
+    # Imported late, since it brings numba with it.
+    from dask_opt.bayes._oei_admm import solve_admm
+
+    found = solve_admm(best - mean, _factor(cov), tol, start)
+    value, p, D = found.value, found.probabilities, found.grad_cov
+    M = _sdp_solution(mean, cov, value, p[1:], D)
+    status = Status.OPTIMAL if found.gap <= tol * value else Status.ITERATION_LIMIT
+    atoms = mean + found.deviations
+    return OEIResult(value, found.gap, -p[1:], D, p, atoms, M, status, found.iterations)
 
 
 def solve_simplex(
@@ -166,14 +183,21 @@ def _result(
     point, scale = solution.point, solution.scale
     value, gap, p = float(scale * point.value), float(scale * point.gap), point.p[1:]
     D = covariance_gradient(point) / scale
+    M = _sdp_solution(mean, cov, value, p, D)
+    atoms = mean - (point.W * (scale / point.s)) @ (point.W[1:] - point.W[0]).T
+    status = Status.OPTIMAL if gap <= tol * value and math.isfinite(value) else Status.STALLED
+    return OEIResult(value, gap, -p, D, point.p, atoms, M, status, decompositions, solution)
+
+
+def _sdp_solution(
+    mean: FloatArray, cov: FloatArray, value: float, p: FloatArray, D: FloatArray
+) -> FloatArray:
     M = np.empty((len(p) + 1, len(p) + 1))
     pull = D @ mean
     M[:-1, :-1] = -D
     M[:-1, -1] = M[-1, :-1] = pull + p / 2
     M[-1, -1] = np.vdot(D, cov) - (pull + p) @ mean - value
-    atoms = mean - (point.W * (scale / point.s)) @ (point.W[1:] - point.W[0]).T
-    status = Status.OPTIMAL if gap <= tol * value and math.isfinite(value) else Status.STALLED
-    return OEIResult(value, gap, -p, D, point.p, atoms, M, status, decompositions, solution)
+    return M
 
 
 def _array(name: str, given: ArrayLike, shape: tuple[int, ...] | None) -> FloatArray:

@@ -25,6 +25,7 @@ COMMANDS: list[str] = [
     "compare",
     "scale",
     "spectral",
+    "sdp",
     "qp",
     "spca",
     "show",
