@@ -56,6 +56,8 @@ class Delimited:
         self.file = file
         lines, declared = _sample_lines(file)
         self.delimiter = delimiter or declared or _find_delimiter(lines)
+        #: Whether the first lines hold quotation marks.
+        self.quoted = any('"' in text for _, text in lines)
         self._rows = _split(itertools.chain(lines, file), self.delimiter, file)
         sample = list(itertools.islice(self._rows, len(lines)))
         if not sample:
@@ -119,7 +121,7 @@ class Delimited:
             return row
         if len(cells) < self.width or any(cells[self.width :]):
             count = len(cells) if len(cells) < self.width else _filled(cells)
-            cause = f"{count} cells, where the table has {self.width} columns"
+            cause = f"{count} cell{'s' * (count != 1)}, where the table has {self.width} columns"
             if line == self.file.line and not self.file.terminated and count < self.width:
                 cause += ". The file may be truncated."
             raise self.error(cause, line)
@@ -140,9 +142,8 @@ class Delimited:
             at += 1
         cells = sample[at][1]
         if header is None:
-            corner = not cells[0] and all(cells[1 : self.width]) and self.width > 1
-            corner = corner and all(row[0] for _, row in sample[at + 1 :])
-            header = corner or _is_wordy(cells, numeric)
+            below = [row[0] for _, row in sample[at + 1 :]]
+            header = _is_wordy(cells, numeric) or _has_empty_corner(cells[: self.width], below)
         if not header:
             return at, None
         if len(cells) == self.width - 1:  # R names no column of row labels.
@@ -225,11 +226,11 @@ def _split(lines: Iterable[tuple[int, str]], delimiter: str, file: TextFile) -> 
                 raise file.error(f"a table may have at most {MAX_COLUMNS:,} columns", line)
             starts.append(line)
             yield text.replace("\0", "") + "\n"
+        if starts:
+            raise file.error("a quotation mark opens here and never closes", starts[0])
 
     try:
         for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
-            if len(starts) > 1 and starts[-1] >= file.line and cells[-1].endswith("\n"):
-                raise file.error("a quotation mark opens here and never closes", starts[0])
             line = starts[0]
             starts.clear()
             if any(cells := [cell.strip() for cell in cells]):
@@ -259,6 +260,16 @@ def _is_wordy(cells: list[str], numeric: list[int]) -> bool:
     cells = [cells[k] for k in numeric if k < len(cells)]
     words = any(not is_missing(cell) and any(map(str.isalpha, cell)) for cell in cells)
     return words and not any(map(is_number, cells))
+
+
+def _has_empty_corner(cells: list[str], below: list[str]) -> bool:
+    """Whether a row names columns with numbers, and is not data that lacks its first value."""
+    corner, *names = cells
+    if corner or not names or not all(names) or not all(below):
+        return False
+    counting = names == [str(k) for k in range(len(names))]
+    same = len(below) > 1 and names[: len(below)] == below[: len(names)]
+    return counting or same or not any(map(is_number, below))
 
 
 def _find_decimal(sample: list[Row]) -> str | None:

@@ -114,18 +114,14 @@ def detect(request: Request) -> Format:
         if format.magic and re.match(format.magic, head, re.DOTALL):
             return _H5AD if format is COOL and named is _H5AD else format
     with open_text(path, lenient=True) as file:
-        if named is not None and named.magic and b"\0" in head:
+        if named is not None and (named.magic or named is _H5AD):
             return named
         lines = [line for _, line in islice(file, 3)]
     if any(_matrix_market.is_banner(line.strip()) for line in lines):
         return _MARKET
     if len(lines) == 3 and _rutherford_boeing.TYPE_LINE.fullmatch(lines[2]) and named is not _DENSE:
         return _BOEING
-    if (
-        named is _MARKET
-        or named is _BOEING
-        or (named and named.magic and named.module != "_matlab5")
-    ):
+    if named is _MARKET or named is _BOEING:
         return named
     return _of_text(request, named)
 

@@ -39,7 +39,7 @@ class Folder:
 
     def put(self, key: str, content: bytes) -> None:
         """Write a file whole, even beside a second writer of the same bytes."""
-        scratch = f"{self.path}/.partial-{uuid.uuid4().hex[:12]}"
+        scratch = f"{self.path}/{key}.partial-{uuid.uuid4().hex[:12]}"
         try:
             with open(scratch, "wb") as file:
                 file.write(content)

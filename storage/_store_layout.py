@@ -59,6 +59,8 @@ def begin(place: Folder, name: str, kind: str = "matrix") -> Folder:
     for entry in place.parent.names():
         if re.fullmatch(_staging_pattern(place) + "(-old)?", entry):
             place.parent.child(entry).remove()
+        elif entry.startswith(_pointer(place) + ".partial-"):
+            place.parent.delete(entry)
     staging = place.parent.child(f".{place.name}.partial-{uuid.uuid4().hex[:12]}")
     staging.make()
     return staging

@@ -10,7 +10,6 @@ from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse import csr_array
 
 from dask_opt._errors import InputError
 from dask_opt._typing import IntArray
@@ -173,6 +172,7 @@ def create_store(url: PathLike, shape: tuple[int, int], indptr: ArrayLike) -> St
 
     Examples
     --------
+    >>> from scipy.sparse import csr_array
     >>> matrix = csr_array([[1.0, 0.0], [2.0, 3.0]])
     >>> writer = create_store("memory://parts.zarr", matrix.shape, matrix.indptr)
     >>> for part, (start, stop) in enumerate(writer.parts):

@@ -14,7 +14,7 @@ from dask_opt.storage._assemble import Batch, Mirror
 from dask_opt.storage._bins import Bins
 from dask_opt.storage._files import file_size, is_url, open_binary
 from dask_opt.storage._limits import check_memory
-from dask_opt.storage._text import TextFile, open_text, quote
+from dask_opt.storage._text import TextFile, open_text, quote, to_number
 from dask_opt.storage.formats._source import Request, Source, whole_numbers
 from dask_opt.storage.formats._triplets import BYTES_PER_LINE, triplet_blocks
 
@@ -71,12 +71,13 @@ def _read_bed(file: TextFile) -> tuple[Bins, int]:
     starts, ends = array("q"), array("q")
     first, current = 1, None
     while (line := file.next_line(comments="#")) is not None:
-        words = line.split(None, 4)[:4]
-        if len(words) < 3 or not all(word.isdecimal() and len(word) < 19 for word in words[1:]):
-            if not starts and not any(word.isdecimal() for word in words):
+        words = [word.strip('" ') for word in line.split("\t" if "\t" in line else None, 4)[:4]]
+        numbers = [value for word in words[1:] if (value := _natural(word)) is not None]
+        if len(numbers) < max(2, len(words) - 1):
+            if not starts and not numbers:
                 continue  # Column names, or a genome browser's "track" line.
             raise file.error(f"expected a chromosome, start, end and number, found {quote(line)}")
-        start, end, *number = map(int, words[1:])
+        start, end, *number = numbers
         first = number[0] if number and not starts else first
         if number and number[0] != first + len(starts):
             raise file.error(f"expected bin number {first + len(starts)}, found {number[0]}")
@@ -96,6 +97,12 @@ def _read_bed(file: TextFile) -> tuple[Bins, int]:
         raise file.error("it lists no bins", 0)
     bounds = np.array([*offsets.values(), len(starts)])
     return _with_resolution(Bins(tuple(offsets), bounds, np.array(starts), np.array(ends))), first
+
+
+def _natural(word: str) -> int | None:
+    """A whole number, which R may have written as 1e+06."""
+    value = to_number(word)
+    return int(value) if value is not None and 0 <= value < 1e15 and value.is_integer() else None
 
 
 def _with_resolution(bins: Bins) -> Bins:

@@ -92,7 +92,7 @@ def _counted(file: TextFile, columns: int, count: int) -> Iterator[tuple[int, Nu
         seen += len(block.values)
     if seen < count:
         raise file.error(
-            f"the file is truncated: it ends after {seen:,} entries, and its header claims {count:,}"
+            f"the file is truncated: it ends after {seen:,} entries of the {count:,} in its header"
         )
 
 

@@ -238,6 +238,10 @@ def open_matrix(request: Request) -> Iterator[Source]:
         with open_delimited(request.path) as table:
             columns = _Columns(table)
             width, rows, count = len(columns.numeric), 0, 0
+            if len(columns.texts) > 1:
+                line, cells = table.sample[0]
+                at = sorted(columns.texts)[1]
+                raise table.error(f"{quote(cells[at])} is in a second column of text", line, at)
             if request.part is None and _may_be_triplets(table):
                 raise request.error(
                     "three columns, two of them whole numbers, are ambiguous. Say FILE::triplets "

@@ -34,7 +34,7 @@ def triplet_blocks(path: str) -> Iterator[NumberBlock]:
         if table.width != 3 or not table.sample:
             cause = f"expected 3 numbers on a line, found {table.width}"
             raise table.file.error(cause if table.sample else "it has no entries", 0)
-        if table.delimiter not in " \t" or table.decimal == "," or table.header is not None:
+        if table.delimiter not in " \t" or table.decimal == "," or table.header or table.quoted:
             lines, numbers = [], []
             for line, cells in table:
                 lines.append(line)
