@@ -121,6 +121,7 @@ def _choose(problem: Problem, kind: str) -> str:
 def solve_admm(problem: Problem, control: Control, kind: str) -> Outcome:
     """The multipliers and X, for a feasible problem."""
     kind, view = _choose(problem, kind), problem.view
+    control.doubt()
     edges = _variables(problem, dense=kind == "dense")
     # In units of the largest target and a typical weight, one pair of penalties serves all.
     size, typical = problem.targets.max(), float(np.exp(np.log(edges.P).mean())) / 2

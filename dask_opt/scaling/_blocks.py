@@ -73,6 +73,17 @@ class Edges(NamedTuple):
     ease: FloatArray | None
 
 
+@dataclass
+class Screen:
+    """The few edges that can be positive for any u ≤ `ceiling`, when X is very sparse."""
+
+    view: View | None = None
+    ceiling: FloatArray | None = None
+    edges: Edges | None = None
+    #: How far the next ceiling lies above u, relative to u.
+    margin: float = 0.25
+
+
 class Block:
     """The rows from `first` on that `read` returns, and what is derived from them."""
 
@@ -83,6 +94,8 @@ class Block:
         self._diagonal: dict[tuple[Any, ...], tuple[IntArray, BoolArray]] = {}
         #: The view and multipliers last evaluated, and the positive entries of their X.
         self.active: tuple[View, FloatArray, Edges] | None = None
+        #: None where there is no room to keep a second list of edges.
+        self.screen: Screen | None = Screen()
 
     def forget_rows(self) -> None:
         self._rows = {}
@@ -128,9 +141,7 @@ def _prepare(first: int, rows: Rows, view: View) -> Rows:
     if view.absolute:
         values = np.abs(values)
     filtered = view.ignore_diags or view.contacts != "all" or (values == 0).any()
-    if not filtered and (
-        view.diagonal is None or _kernels.diagonal_positions(first, indptr, indices)[1].all()
-    ):
+    if not filtered and view.diagonal is None:
         return Rows(indptr, indices, values, None)
     bounds = np.array(view.bounds if view.contacts != "all" else (0, max(view.shape)))
     chromosome = np.searchsorted(bounds, first + np.arange(indptr.size - 1), side="right")

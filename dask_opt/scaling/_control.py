@@ -37,6 +37,8 @@ class Control:
     callback: Callback | None = None
     resume: State | None = None
     checkpoint: Callable[[State], None] | None = None
+    #: A method calls this when it is slow in a way that an infeasible pattern would explain.
+    doubt: Callable[[], None] = lambda: None
     started: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:

@@ -15,7 +15,9 @@ Nothing here uses fast-math, so every machine gives the same bits. The loops rel
 from typing import Any
 
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
@@ -120,6 +122,48 @@ def multiply(
         out[node] += total
 
 
+@intrinsic
+def _add_pair(typing: Any, out: Any, at: Any, first: Any, second: Any) -> Any:
+    """``out[at : at + 2] += first, second`` as one vector operation, which numba does not find."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        pair = ir.Constant(ir.VectorType(ir.DoubleType(), 2), ir.Undefined)
+        place = builder.bitcast(builder.gep(data, [args[1]]), pair.type.as_pointer())
+        for lane in (0, 1):
+            pair = builder.insert_element(pair, args[2 + lane], ir.IntType(32)(lane))
+        builder.store(builder.fadd(builder.load(place, align=8), pair), place, align=8)
+
+    return types.void(out, at, types.float64, types.float64), generate
+
+
+@compiled
+def _entry(value: float, share: float, base: Array, row: int, column: int, move: float) -> float:
+    """An entry of X before it is clipped. Every loop rounds it in this one way."""
+    if base is not None:
+        return (value + (base[row] + base[column]) * share) + move * share
+    return value + move * share
+
+
+@compiled
+def screen(
+    first: int, offset: int, begin: Array, end: Array, indices: Array, values: Array,
+    ceiling: Array, kept_ptr: Array, kept_indices: Array, kept_values: Array,
+) -> bool:  # fmt: skip
+    """List the edges that can be positive for some u ≤ `ceiling`; False if they are too many."""
+    far, kept = ceiling[offset:], 0
+    for i in range(begin.size):
+        if kept + end[i] - begin[i] > kept_values.size:
+            return False
+        own = ceiling[first + i]
+        for k in range(np.uint64(begin[i]), np.uint64(end[i])):
+            if values[k] + (own + far[indices[k]]) > 0:
+                kept_indices[kept], kept_values[kept] = indices[k], values[k]
+                kept += 1
+        kept_ptr[i + 1] = kept
+    return True
+
+
 @compiled
 def evaluate(
     first: int, offset: int, begin: Array, end: Array, indices: Array, values: Array,
@@ -132,37 +176,38 @@ def evaluate(
     """
     far, far_out = u[offset:], out[2 * offset :]
     kept, energy = np.uint64(0), 0.0
-    positive = np.empty(far.size)
     for i in range(begin.size):
-        node, own, start = first + i, u[first + i], kept
-        # Signs are unpredictable, so the positive entries are packed without a branch.
-        for k in range(np.uint64(begin[i]), np.uint64(end[i])):
-            j = indices[k]
-            x, share = np.float64(values[k]), 1.0 if ease is None else ease[k]
-            if base is not None:
-                x += (base[node] + base[offset + j]) * share
-            x += (own + far[j]) * share
+        node, low, high = first + i, np.uint64(begin[i]), np.uint64(end[i])
+        own, start = u[node], kept
+        total = degree = squares = 0.0
+        if low < high and indices[low] + offset == node:
+            share = 1.0 if ease is None else ease[low]
+            x = _entry(values[low], share, base, node, node, own + own)
+            if x > 0:
+                kept_indices[kept] = node
+                if kept_ease is not None:
+                    kept_ease[kept] = share
+                kept += np.uint64(1)
+                total, degree, squares = x, share, 0.5 * x * x / share
+            low += np.uint64(1)
+        for k in range(low, high):
+            j, share = indices[k], 1.0 if ease is None else ease[k]
+            x = _entry(values[k], share, base, node, offset + j, own + far[j])
+            # Signs are unpredictable, so the positive entries are packed without a branch.
+            positive = x > 0
+            x, counted = x if positive else 0.0, share if positive else 0.0
+            kept_indices[kept] = j
             if kept_ease is not None:
                 kept_ease[kept] = share
-            kept_indices[kept], positive[kept - start] = j, x
-            kept += np.uint64(x > 0)
-        kept_ptr[i + 1] = kept
-        total = degree = squares = 0.0
-        low = start
-        if low < kept and kept_indices[low] + offset == node:
-            total, degree = positive[0], 1.0 if kept_ease is None else kept_ease[low]
-            squares = 0.5 * total * total / degree
-            low += np.uint64(1)
-        for k in range(low, kept):
-            x, at = positive[k - start], np.uint64(2) * kept_indices[k]
-            share = 1.0 if kept_ease is None else kept_ease[k]
+                degree += counted
+            kept += np.uint64(positive)
             total += x
-            degree += share
             squares += x * x / share
-            far_out[at] += x
-            far_out[at + np.uint64(1)] += share
-        out[2 * node] += total
-        out[2 * node + 1] += degree
+            _add_pair(far_out, np.uint64(2) * j, x, counted)
+        kept_ptr[i + 1] = kept
+        _add_pair(
+            out, np.uint64(2 * node), total, np.float64(kept - start) if ease is None else degree
+        )
         energy += squares
     out[-1] += 0.5 * energy
 
@@ -180,16 +225,10 @@ def form(
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j = indices[k]
             share = 1.0 if ease is None else ease[k]
-            move = (own + far[j]) * share
-            if base is None:
-                x = values[k] + move
-            else:
-                coarse = (base[first + i] + base[offset + j]) * share
-                x = (values[k] + coarse) + move
-                move += coarse
+            x = _entry(values[k], share, base, first + i, offset + j, own + far[j])
             new_indices[kept], new_values[kept] = j, x
             kept += np.uint64(x > 0)
-            change = max(move, -values[k])
+            change = (x if x > 0 else 0.0) - values[k]
             squares += change * change / share
         new_indptr[i + 1] = kept
         distance += squares
@@ -251,40 +290,3 @@ def sample_edges(
             if draw < chance[other] and wanted[node]:
                 found.append(np.int64(backward))
     return np.array(found)
-
-
-@compiled
-def dot(a: Array, b: Array) -> float:
-    """The inner product, summed in one order whatever the BLAS and its threads."""
-    even = odd = 0.0
-    for i in range(a.size // 2):
-        even += a[2 * i] * b[2 * i]
-        odd += a[2 * i + 1] * b[2 * i + 1]
-    return even + odd + (a[-1] * b[-1] if a.size % 2 else 0.0)
-
-
-@compiled
-def conjugate_step(
-    product: Array, diagonal: Array, inverse: Array, scale: Array,
-    x: Array, residual: Array, direction: Array, rho: float,
-) -> tuple[float, float]:  # fmt: skip
-    """One preconditioned CG step, in place, on diag(`diagonal`) + S, given S·`direction`.
-
-    Returns the next rho, or 0 at a breakdown, and the largest of `scale` times the residual.
-    """
-    for i in range(x.size):
-        product[i] += diagonal[i] * direction[i]
-    curvature = dot(product, direction)
-    if not curvature > 0:
-        return 0.0, np.inf
-    length, largest = rho / curvature, 0.0
-    for i in range(x.size):
-        x[i] += length * direction[i]
-        residual[i] -= length * product[i]
-        product[i] = inverse[i] * residual[i]
-        largest = max(largest, abs(residual[i] * scale[i]))
-    next_rho = dot(product, residual)
-    ratio = next_rho / rho
-    for i in range(x.size):
-        direction[i] = product[i] + ratio * direction[i]
-    return next_rho, largest

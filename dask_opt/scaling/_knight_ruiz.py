@@ -13,7 +13,7 @@ from dask_opt._status import Status
 from dask_opt._typing import FloatArray
 from dask_opt.scaling import _linear, _tasks
 from dask_opt.scaling._control import Control, Outcome
-from dask_opt.scaling._kernels import dot
+from dask_opt.scaling._linear import dot
 from dask_opt.scaling._problem import Problem, reciprocal
 
 #: The range of one step in log x.
@@ -22,6 +22,8 @@ BOX = (-8.0, 8.0)
 LARGEST_WEIGHT = 1e140
 #: Sinkhorn steps are cheap and fix orders of magnitude, so they go first.
 OPENING_STEPS = 4
+#: Most patterns that can be balanced need fewer steps than this.
+DOUBTFUL_STEPS = 8
 
 _DIVERGING = (
     "Some weights are still changing by large factors: the pattern lacks total support, or "
@@ -50,6 +52,8 @@ def solve_balance(problem: Problem, control: Control, *, newton: bool = True) ->
         if status is not None:
             drifting = change > 0.2 and iteration > OPENING_STEPS + 1
             return Outcome(status, point.x, iteration, _DIVERGING if drifting else "")
+        if iteration >= DOUBTFUL_STEPS:
+            control.doubt()
         following = None
         if newton and (iteration >= OPENING_STEPS or point.residual < 0.3):
             following = _newton_step(problem, control, point)

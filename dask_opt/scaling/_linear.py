@@ -4,11 +4,51 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from numba import njit
 
 from dask_opt._typing import FloatArray, IntArray
-from dask_opt.scaling import _kernels
+from dask_opt.scaling._kernels import Array
 
 Solve = Callable[[FloatArray], FloatArray]
+
+
+# Only the driver sums vectors, so here the compiler may reorder a sum, to vectorise it.
+_vectorised = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
+
+
+@_vectorised
+def dot(a: Array, b: Array) -> float:
+    """The inner product, in an order that does not depend on the BLAS or its threads."""
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@_vectorised
+def _conjugate_step(
+    product: Array, diagonal: Array, inverse: Array, scale: Array,
+    x: Array, residual: Array, direction: Array, rho: float, floor: float,
+) -> tuple[float, int]:  # fmt: skip
+    """One step, in place, given S·`direction`. Returns the next rho, or 0 at a breakdown, and
+    how many items of `scale` times the residual are above `floor`."""
+    curvature = 0.0
+    for i in range(x.size):
+        product[i] += diagonal[i] * direction[i]
+        curvature += product[i] * direction[i]
+    if not curvature > 0:
+        return 0.0, 0
+    length, next_rho, above = rho / curvature, 0.0, 0
+    for i in range(x.size):
+        left = residual[i] - length * product[i]
+        residual[i] = left
+        next_rho += inverse[i] * left * left
+        above += abs(left * scale[i]) > floor
+    ratio = next_rho / rho
+    for i in range(x.size):
+        x[i] += length * direction[i]
+        direction[i] = inverse[i] * residual[i] + ratio * direction[i]
+    return next_rho, above
 
 
 def conjugate_gradients(
@@ -23,18 +63,18 @@ def conjugate_gradients(
     """
     x, residual, inverse = np.zeros(rhs.size), rhs.copy(), 1 / diagonal
     direction = inverse * residual
-    rho = _kernels.dot(direction, residual)
+    rho = dot(direction, residual)
     goal = reduction**2 * rho
     for _ in range(limit):
         before = x.copy() if box else x
-        rho, largest = _kernels.conjugate_step(
-            multiply(direction), diagonal, inverse, scale, x, residual, direction, rho
+        rho, above = _conjugate_step(
+            multiply(direction), diagonal, inverse, scale, x, residual, direction, rho, floor
         )
         if box and (x.min() < box[0] or x.max() > box[1]):
             inside = np.clip(x, *box)
             out = inside != x
             return before + ((inside - before)[out] / (x - before)[out]).min() * (x - before), True
-        if rho <= goal or largest <= floor or interrupted():
+        if rho <= goal or not above or interrupted():
             return x, True
     return x, False
 

@@ -20,7 +20,7 @@ from dask_opt._status import Status
 from dask_opt._typing import FloatArray
 from dask_opt.scaling import _linear, _tasks
 from dask_opt.scaling._control import Control, Outcome
-from dask_opt.scaling._kernels import dot
+from dask_opt.scaling._linear import dot
 from dask_opt.scaling._problem import Problem, reciprocal
 
 EPSILON = float(np.finfo(float).eps)
@@ -56,6 +56,12 @@ class Point(NamedTuple):
     sums: FloatArray
     degrees: FloatArray
     energy: float
+    #: The largest and the smallest sum, relative to its target.
+    high: float
+    low: float
+
+    def residual(self, inflation: float = 1.0) -> float:
+        return max(self.high / inflation - 1, 1 - self.low / inflation)
 
 
 def solve_dual(problem: Problem, control: Control) -> Outcome:
@@ -66,13 +72,13 @@ def solve_dual(problem: Problem, control: Control) -> Outcome:
     while True:
         if control.checkpoint is not None:
             control.checkpoint(vars(state))
-        residual = dual.residual(point, 1.0)
+        residual = point.residual()
         status = control.verdict(state.iteration, residual)
         if status is None and state.idle > 10 and state.milestone < 1e3 * EPSILON:
             status = Status.STALLED
         if status is not None:
             return Outcome(status, point.multipliers, state.iteration)
-        if state.inflation > 1 and dual.residual(point, state.inflation) < STAGE_TOLERANCE:
+        if state.inflation > 1 and point.residual(state.inflation) < STAGE_TOLERANCE:
             state.inflation = max(1.0, state.inflation / STAGE_FACTOR)
             state.milestone = np.inf
         if not state.base.size and dual.lacks_digits(state, point):
@@ -89,10 +95,12 @@ class _Dual:
 
     def __init__(self, problem: Problem, control: Control) -> None:
         self.operator, self.view, self.control = problem.operator, problem.view, control
+        self.problem = problem
         self.targets, self.scale = problem.targets, reciprocal(problem.targets)
         self.mass = problem.survey.total / problem.sides(problem.targets)[0].sum()
         # A multiplier of -∞ empties a row whose target is 0.
         self.mask = None if self.targets.all() else np.where(self.targets > 0, 0.0, -np.inf)
+        self.live = slice(None) if self.mask is None else np.flatnonzero(self.targets)
         #: What one positive entry adds to a node's curvature.
         self.unit: FloatArray | float = 1.0
         if problem.weighted:
@@ -105,36 +113,39 @@ class _Dual:
         """Each row and column makes up half of its own error."""
         inflation = self.mass if self.mass > STAGE_FACTOR else 1.0
         state = Iterate(np.zeros(self.view.nodes), np.empty(0), inflation, rough=inflation > 1)
-        point = self.evaluate(state, state.u)
-        state.u = (inflation * self.targets - point.sums) / np.maximum(point.degrees, self.unit) / 2
+        if self.problem.weighted or not self.view.symmetric or self.problem.survey.smallest < 0:
+            _, sums, degrees, *_ = self.evaluate(state, state.u)
+        else:
+            sums, degrees = self.problem.survey.sums, self.problem.survey.counts
+        state.u = (inflation * self.targets - sums) / np.maximum(degrees, self.unit) / 2
         return state
 
     def evaluate(self, state: Iterate, u: FloatArray) -> Point:
         u = u if self.mask is None else u + self.mask
         u = np.stack([state.base, u]) if state.base.size else u
         out = self.operator.total(_tasks.evaluate, self.view, u)
-        return Point(u, out[0:-1:2], out[1:-1:2], float(out[-1]))
-
-    def residual(self, point: Point, inflation: float) -> float:
-        error = np.abs(point.sums - inflation * self.targets)
-        error *= self.scale
-        return float(error.max()) / inflation
+        sums, degrees = out[0:-1:2].copy(), out[1:-1:2].copy()
+        ratios = (sums * self.scale)[self.live]
+        return Point(u, sums, degrees, float(out[-1]), float(ratios.max()), float(ratios.min()))
 
     def lacks_digits(self, state: Iterate, point: Point) -> bool:
         """Whether cancellation in C + uᵢ + uⱼ is about to hide the residual."""
+        if not (state.rough or self.control.tol < 1e-8):
+            return False
         noise = EPSILON * float(np.abs(state.u * point.degrees * self.scale).max())
-        return 1e4 * noise > state.inflation * self.residual(point, state.inflation) and (
-            100 * noise > self.control.tol
-        )
+        error = state.inflation * point.residual(state.inflation)
+        return 1e4 * noise > error and 100 * noise > self.control.tol
 
     def step(self, state: Iterate, point: Point) -> Point | None:
         """Move `state` along a Newton direction, or return None if φ cannot be lowered."""
-        residual = self.residual(point, state.inflation)
+        residual = point.residual(state.inflation)
         state.iteration += 1
         state.idle += 1
         if residual < state.milestone / 2:
             state.idle, state.milestone = 0, residual
         state.rough |= state.idle > 1
+        if state.idle > 4:
+            self.control.doubt()
         descent = state.inflation * self.targets - point.sums
         direction = self._direction(state, point, descent, residual)
         return self._search(state, point, direction, -dot(descent, direction))
@@ -166,6 +177,8 @@ class _Dual:
             )
 
         direction, converged = iterate(PATIENCE)
+        if not converged:
+            self.control.doubt()
         solve = None if converged else self._factorise(point, diagonal)
         state.factorising = solve is not None
         if solve is not None:
@@ -192,7 +205,7 @@ class _Dual:
         for _ in range(50 if slope < 0 else 0):
             u = state.u + length * direction
             trial = self.evaluate(state, u)
-            new_slope = dot(trial.sums - state.inflation * self.targets, direction)
+            new_slope = slope + dot(trial.sums - point.sums, direction)
             change = trial.energy - point.energy - length * gain
             if max(abs(change), -length * slope) < noise:
                 change = length * (slope + new_slope) / 2  # slopes keep the digits that φ has lost

@@ -20,27 +20,25 @@ Namer = Callable[[int], str]
 
 @dataclass(frozen=True)
 class Survey:
-    """The whole matrix after one pass. `total` is Σ|Cᵢⱼ|; the vectors have one item a row."""
+    """The whole matrix after one pass. The vectors have one item a row; `sums` are of |C|."""
 
     symmetric: bool
     smallest: float
     largest: float
-    total: float
+    sums: FloatArray
     counts: IntArray
     has_diagonal: BoolArray
-    occupied: BoolArray
+
+    @property
+    def total(self) -> float:
+        return float(self.sums.sum())
 
 
 def survey(operator: Operator, view: View) -> Survey:
-    asymmetry, smallest, largest, total, *vectors = zip(
-        *operator.each(_tasks.survey, view), strict=True
-    )
+    asymmetry, smallest, largest, *vectors = zip(*operator.each(_tasks.survey, view), strict=True)
     mirrored = all(sum(checksums) % 2**64 == 0 for checksums in zip(*asymmetry, strict=True))
-    counts, has_diagonal, occupied = (np.concatenate(parts) for parts in vectors)
     symmetric = mirrored and view.shape[0] == view.shape[1]
-    return Survey(
-        symmetric, min(smallest), max(largest), sum(total), counts, has_diagonal, occupied
-    )
+    return Survey(symmetric, min(smallest), max(largest), *map(np.concatenate, vectors))
 
 
 @dataclass(frozen=True)
@@ -91,7 +89,7 @@ def pose(
     found = survey(operator, view)
     live_rows, live_columns = np.ones(view.shape[0], bool), np.ones(view.shape[1], bool)
     if mask_empty:
-        live_rows = live_columns = found.occupied
+        live_rows = live_columns = found.sums > 0
         if not found.symmetric:
             live_columns = operator.total(_tasks.count_columns, view) > 0
         if not live_rows.any():

@@ -17,10 +17,9 @@ class BlockSurvey(NamedTuple):
     asymmetry: tuple[int, int]
     smallest: float
     largest: float
-    total: float
+    sums: FloatArray
     counts: IntArray
     has_diagonal: BoolArray
-    occupied: BoolArray
 
 
 def survey(block: Block, view: View) -> BlockSurvey:
@@ -40,13 +39,15 @@ def survey(block: Block, view: View) -> BlockSurvey:
         return int(_kernels.asymmetry(block.first, indptr, indices, array.view(np.uint64)))
 
     counts = np.diff(indptr)
-    occupied = counts > 0
-    single = np.flatnonzero(counts == 1)
-    occupied[single] = values[indptr[single]] != 0  # an added diagonal does not count
+    filled = counts > 0
+    sums = np.zeros(counts.size)
+    if values.size:
+        sizes = values if smallest >= 0 else np.abs(values)
+        sums[filled] = np.add.reduceat(sizes, indptr[:-1][filled])
     return BlockSurvey(
         (checksum(values), checksum(ease)), smallest, largest,
-        float((values if smallest >= 0 else np.abs(values)).sum()),
-        counts, block.diagonal(view)[1], occupied,
+        sums,
+        counts, block.diagonal(view)[1],
     )  # fmt: skip
 
 
@@ -89,8 +90,29 @@ def _parts(u: FloatArray) -> tuple[FloatArray | None, FloatArray]:
     return (None, u) if u.ndim == 1 else (u[0], u[1])
 
 
+def _candidates(block: Block, view: View, u: FloatArray) -> Edges:
+    """The edges, or fewer that include all that are positive at `u`. The sums are the same."""
+    edges, screen = block.edges(view), block.screen
+    if screen is None or block.active is None or u.ndim > 1 or edges.ease is not None:
+        return edges
+    if screen.view == view and screen.edges is not None and (u <= screen.ceiling).all():
+        return screen.edges
+    size = int((edges.end - edges.begin).sum())
+    if size < 16 * max(block.active[2].end[-1], u.size) or screen.margin < 1e-3:
+        return edges
+    sizes = np.abs(u, where=u > -np.inf, out=np.zeros(u.size))
+    screen.view, screen.ceiling = view, u + screen.margin * (sizes + sizes.mean())
+    indptr = np.zeros(edges.begin.size + 1, np.int64)
+    indices, values = np.empty(size // 4, np.uint32), np.empty(size // 4)
+    if _kernels.screen(*edges[:6], screen.ceiling, indptr, indices, values):
+        screen.edges = Edges(*edges[:2], indptr[:-1], indptr[1:], indices, values, None)
+    else:
+        screen.edges, screen.margin = None, screen.margin / 3
+    return screen.edges or edges
+
+
 def _evaluate(block: Block, view: View, u: FloatArray) -> tuple[FloatArray, Edges]:
-    edges = block.edges(view)
+    edges = _candidates(block, view, u)
     size = int((edges.end - edges.begin).sum()) + 1
     out, indptr = np.zeros(2 * view.nodes + 1), np.zeros(edges.begin.size + 1, np.int64)
     indices, ease = np.empty(size, np.uint32), None if edges.ease is None else np.empty(size)
@@ -102,7 +124,6 @@ def _evaluate(block: Block, view: View, u: FloatArray) -> tuple[FloatArray, Edge
 
 def evaluate(block: Block, view: View, u: FloatArray) -> FloatArray:
     """Row sums and degrees of X(u), interleaved, then ¼ Σ W²X²."""
-    block.active = None
     return _evaluate(block, view, u)[0]
 
 

@@ -125,7 +125,7 @@ class _HeldBlock(Block):
     def __init__(self, shelf: _Shelf, number: int) -> None:
         start, stop = shelf.partition.cuts[number : number + 2]
         super().__init__(start, lambda: shelf.partition.read(start, stop))
-        self._shelf = shelf
+        self._shelf, self.screen = shelf, None
         self._view: View | None = None
         self._held: tuple[Any, ...] = ()
         self._edge_bytes = self._active_bytes = 0
