@@ -111,7 +111,7 @@ def _client(find_address: Callable[[], str], options: RunOptions) -> Iterator[Cl
 
 
 def _full_address(address: str, security: Any) -> str:
-    from distributed.comm import get_address_host_port
+    from distributed.comm.addressing import get_address_host_port
 
     if "://" not in address:
         address = f"{'tls' if security.require_encryption else 'tcp'}://{address}"

@@ -42,9 +42,9 @@ _HEALTH: weakref.WeakKeyDictionary[Client, _Health] = weakref.WeakKeyDictionary(
 
 def monitor(client: Client) -> None:
     """Check a cluster at the start of a run, and begin to follow it."""
-    if client.status != "running":
+    if client.status != "running" or client.scheduler is None:
         raise ClusterError("the Dask client is not connected to a scheduler")
-    address = client.scheduler.address
+    address = str(client.scheduler.address)
     _HEALTH[client] = _Health(address, client.scheduler_comm)
     try:
         version = client.run_on_scheduler(_version_probe())
@@ -63,7 +63,11 @@ def ensure_connected(client: Client, *, force: bool = False) -> None:
     if client not in _HEALTH:
         return monitor(client)
     health, scheduler = _HEALTH[client], client.scheduler
-    if client.status != "running" or client.scheduler_comm is not health.stream:
+    if (
+        client.status != "running"
+        or scheduler is None
+        or client.scheduler_comm is not health.stream
+    ):
         raise _lost(health)
     if not force and time.monotonic() - health.checked_at < 1:
         return
@@ -102,7 +106,7 @@ def _version_probe() -> Callable[[], str | None]:
     return installed_version
 
 
-def _vet_workers(client: Client, health: _Health, workers: set[str], patience: float) -> None:
+def _vet_workers(client: Any, health: _Health, workers: set[str], patience: float) -> None:
     """Ask each worker once, in the background, and judge the answers that have come."""
     probes = health.probes = {a: probe for a, probe in health.probes.items() if a in workers}
     if new := sorted(workers - probes.keys()):

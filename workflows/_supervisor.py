@@ -33,7 +33,7 @@ from dask_opt.workflows._options import debugging
 from dask_opt.workflows._tls import security_from
 
 _LOOPBACK = "127.0.0.1"
-_CONFIG = {
+_CONFIG: dict[str, Any] = {
     # A death is seen here at once, so silence only means a task that holds the GIL.
     "distributed.scheduler.worker-ttl": None,
     "distributed.comm.timeouts.connect": "600s",
@@ -172,7 +172,7 @@ def _serve_pages_on_demand(scheduler: Scheduler) -> None:
     from tornado.web import ErrorHandler
 
     scheduler.add_plugin(TaskStreamPlugin(scheduler))
-    application = scheduler.http_application
+    application: Any = scheduler.http_application
     find_handler = application.find_handler
 
     def find_guarded_handler(request: Any, **keywords: Any) -> Any:

@@ -19,16 +19,20 @@ def dashboard(
         Path | None,
         typer.Option(metavar="FILE.html", help="Save the page as one file, and serve nothing."),
     ] = None,
-    scheduler: Annotated[
+    cluster: Annotated[
         str | None,
-        typer.Option(metavar="ADDRESS", help="Link to this Dask cluster. By default the run's."),
+        typer.Option(
+            "--scheduler",
+            metavar="ADDRESS",
+            help="Link to this Dask cluster. By default the run's.",
+        ),
     ] = None,
     **keywords: Unpack[RunKeywords],
 ) -> int:
     """Serve the page of a finished or running run, or save it."""
     from dask_opt.workflows.dashboard import save_report
 
-    options = RunOptions(**{**keywords, "scheduler": scheduler})
+    options = RunOptions(**{**keywords, "scheduler": cluster})
     if report is None:
         _serve(directory, options)
     elif options.json:
