@@ -6,8 +6,11 @@ python -m benchmarks.tuning [batches] [asynchronous] [overhead] [memory] [--quic
 import argparse
 import gc
 import statistics
+import subprocess
+import sys
 import tempfile
 import time
+from itertools import pairwise
 
 import numpy as np
 import psutil
@@ -48,12 +51,14 @@ def busy(trials, start, end):
 
 
 def print_busy(name, trials):
-    """Start-up ends when the first trial that the model chose begins: GPflow has loaded by then."""
+    """Start-up ends when the 21st trial begins: the model chose it, so GPflow has loaded."""
     first, last = min(t.started for t in trials), max(t.finished for t in trials)
     warm = min(t.started for t in trials if t.number >= 20)
     row = [name, len(trials), 100 * busy(trials, warm, last), 100 * busy(trials, first, last)]
     header = ["run", "trials", "busy after start-up, %", "busy from the first trial, %", "seconds"]
-    print_table(header, [[*row, last - first]])
+    ordered = sorted(trials, key=lambda t: (t.worker, t.started))
+    gaps = [1000 * (b.started - a.finished) for a, b in pairwise(ordered) if a.worker == b.worker]
+    print_table([*header, "median gap, ms"], [[*row, last - first, statistics.median(gaps)]])
 
 
 def batches(client, quick):
@@ -116,9 +121,12 @@ def main():
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
-    with connect(RunOptions(workers=WORKERS)) as client:
-        for name in arguments.parts or parts:
-            parts[name](client, arguments.quick)
+    if len(arguments.parts) == 1:
+        with connect(RunOptions(workers=WORKERS)) as client:
+            return parts[arguments.parts[0]](client, arguments.quick)
+    for name in arguments.parts or parts:  # A process each, so that each loads GPflow itself.
+        quick = ["--quick"] * arguments.quick
+        subprocess.run([sys.executable, "-m", "benchmarks.tuning", name, *quick], check=True)
 
 
 if __name__ == "__main__":

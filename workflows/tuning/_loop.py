@@ -38,27 +38,27 @@ class Loop:
         #: The first trials submitted. The earliest to end would be those that fail at once.
         self._first: set[int] = set()
         self._first_failures = self._failures = self._successes = 0
-        self.last_failure: Trial | None = None
+        self._last_failure: Trial | None = None
 
-    def run(self) -> bool:
-        """Run to the end. False if it gave up because the first trials all failed."""
+    def run(self) -> Trial | None:
+        """Run to the end. If the first trials, or all, have failed, return one of them."""
         try:
             self._advance()
             self._threads.submit(self._search.optimizer.prepare)
             while self._busy():
                 self._record(self._runner.collect(0.25))
                 if not self._successes and self._first_failures >= self._settings.give_up_after:
-                    return False
+                    return self._last_failure
                 self._runner.mend()
                 self._advance()
-            return True
+            return None if self._search.has_worked else self._last_failure
         finally:
             self._threads.shutdown(wait=False, cancel_futures=True)
             self._record(self._runner.collect(0))
 
     def _busy(self) -> bool:
         late = time.time() > self._deadline + _LATE_NEWS_SECONDS
-        return bool(self._asking or (self._runner.any_started if late else len(self._runner)))
+        return bool(self._asking or (self._runner.started if late else len(self._runner)))
 
     def _advance(self) -> None:
         """Take in a proposal, submit what there is room for, and ask for what will be needed."""
@@ -70,12 +70,15 @@ class Loop:
         if time.time() >= self._deadline:
             return
         room = self._room() if self._settings.asynchronous else math.inf
-        while search.waiting and len(runner) < room:
+        for _ in range(int(min(len(search.waiting), room - runner.occupied))):
             trial = search.waiting.popleft()
             runner.submit(trial, trial_seed(search.seed, trial.number), search.stopper.rule())
             if len(self._first) < self._settings.give_up_after:
                 self._first.add(trial.number)
-        if not self._asking and (count := min(self._wanted(), search.unproposed)) > 0:
+        # While spares last, an ask waits for trials to start: it would take the core they need.
+        if self._asking or (search.waiting and runner.started < len(runner)):
+            return
+        if (count := min(self._wanted(), search.unproposed)) > 0:
             self._asked_at = time.monotonic()
             self._asking = self._threads.submit(search.asker(count, self._map))
             self._asking.add_done_callback(lambda _: runner.wake())
@@ -103,7 +106,8 @@ class Loop:
         )
         if share < _WORTH_HIDING:
             return 0
-        return min(self._room(), math.ceil(2 * share * self._room()))
+        freed = share * self._room()  # The mean of a Poisson count, which seldom passes this:
+        return min(self._room(), math.ceil(freed + 2 * math.sqrt(freed) + 0.5))
 
     def _record(self, trials: list[Trial]) -> None:
         if trials:
@@ -120,7 +124,7 @@ class Loop:
         self._bar.update(completed=counts.total(), note=", ".join(notes))
 
     def _note_failure(self, trial: Trial) -> None:
-        self.last_failure = trial
+        self._last_failure = trial
         self._failures += 1
         self._first_failures += trial.number in self._first
         if self._failures <= _SHOWN_FAILURES:

@@ -36,6 +36,8 @@ class _Flight:
     future: Any = None
     submissions: int = 0
     starts: int = 0
+    #: Its task has ended, and its result may still be on the way.
+    ended: bool = False
 
 
 class TrialRunner:
@@ -87,9 +89,14 @@ class TrialRunner:
         return len(self._flights)
 
     @property
-    def any_started(self) -> bool:
-        """Whether a worker has begun one of them."""
-        return any(flight.starts for flight in self._flights.values())
+    def occupied(self) -> int:
+        """How many of them hold a task slot, or wait for one."""
+        return sum(not flight.ended for flight in self._flights.values())
+
+    @property
+    def started(self) -> int:
+        """How many of them a worker has begun."""
+        return sum(flight.starts > 0 for flight in self._flights.values())
 
     def slots(self) -> int:
         """How many trials the cluster can run at once, as of the last second."""
@@ -162,18 +169,23 @@ class TrialRunner:
         return replace(flight.trial, state=running, worker=worker, started=started, curve=curve)
 
     def _launch(self, flight: _Flight) -> None:
-        flight.submissions += 1
+        flight.submissions, flight.ended = flight.submissions + 1, False
         flight.future = self._client.submit(
             flight.order.execute,
             key=(f"trial-{self._token}", flight.trial.number, flight.submissions),
             resources=self._resources or None,
             fifo_timeout="0 ms",
         )
-        self._client.loop.add_callback(self._fetch, flight.trial.number, flight.future)
+        self._client.loop.add_callback(self._fetch, flight)
 
-    async def _fetch(self, number: int, future: Any) -> None:
+    async def _fetch(self, flight: _Flight) -> None:
         """Runs on the client's loop, so that a result lost with its worker blocks no other."""
+        number, future = flight.trial.number, flight.future
         try:
+            await future.exception()
+            # The worker can be refilled now, a round trip before the result is here.
+            flight.ended = True
+            self.wake()
             self._inbox.put((number, await future))
         except (Exception, asyncio.CancelledError) as error:
             self._inbox.put((number, error))

@@ -70,6 +70,11 @@ class Search:
         limit = self.settings.trial_limit or MAX_TRIALS
         return 0 if self.exhausted else max(0, limit - self._proposed)
 
+    @property
+    def has_worked(self) -> bool:
+        """Whether any trial of the study's own has ended without failing."""
+        return self.counts.total() > self.counts[TrialState.FAILED]
+
     @cached_property
     def optimizer(self) -> Optimizer:
         optimizer = self.experiment.optimizer(self.seed)
@@ -132,10 +137,17 @@ class Search:
                 self._count(trial)
                 self._unsettled.append(trial)
 
-    def end(self, reason: str) -> None:
+    def give_up(self) -> None:
+        """Mark a study in which nothing has worked, so that the next run starts afresh."""
+        if not self.has_worked:
+            self._writer.write({"ended": "failing"})
+
+    def end(self) -> None:
         """Record why the run ended, and which trial to use."""
+        spent = self.counts.total() >= (self.settings.trial_limit or MAX_TRIALS)
+        reason = "budget" if spent else "exhausted" if self.exhausted else "time_budget"
         self._writer.write({"ended": reason})
-        if reason != "failing" and (self._changed or not self._earlier.get("recommended")):
+        if self._changed or not self._earlier.get("recommended"):
             choice = self._recommend()
             self._writer.write({"recommended": choice and asdict(choice)})
 

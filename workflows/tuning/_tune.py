@@ -15,7 +15,6 @@ from dask_opt.storage._ledger import LEDGER_NAME
 from dask_opt.storage._lock import lock_directory
 from dask_opt.storage._study import Study, read_study
 from dask_opt.storage._study_writer import StudyWriter
-from dask_opt.storage._trial import Trial, TrialState
 from dask_opt.storage._trials_csv import read_trials_csv
 from dask_opt.workflows._cluster import cluster_map, connect
 from dask_opt.workflows._local_cluster import _memory_bytes
@@ -176,8 +175,8 @@ def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> St
         search.begin()
         if search.waiting or search.unproposed:
             _run(search, options, out, deadline)
-        spent = search.counts.total() >= (experiment.settings.trial_limit or math.inf)
-        search.end("budget" if spent else "exhausted" if search.exhausted else "time_budget")
+        else:
+            search.end()
     study = read_study(out)
     if options.progress or options.json:
         print_summary(study, as_json=options.json)
@@ -192,40 +191,38 @@ def local_options(options: RunOptions, resources: Mapping[str, float]) -> RunOpt
 
 
 def _run(search: Search, options: RunOptions, out: Path, deadline: float) -> None:
-    experiment, settings = search.experiment, search.settings
-    objective = replace(experiment.objective, memory_limit=_memory_bytes(options.memory_limit))
-    most = min(settings.largest_batch, search.unproposed + len(search.waiting))
-    done = search.counts.total()
+    most = min(search.settings.largest_batch, search.unproposed + len(search.waiting))
     _ = search.optimizer  # It may refuse a kernel, which should come before a cluster starts.
-    with connect(local_options(options, experiment.resources), most=most) as client:
-        # Only now, so that a local cluster starts while the driver imports Dask.
-        from dask_opt.workflows.tuning._loop import Loop
-        from dask_opt.workflows.tuning._runner import TrialRunner
-
-        bar = Progress("tune", total=settings.trial_limit, completed=done, enabled=options.progress)
-        runner = TrialRunner(client, objective, experiment.resources, deadline)
-        with watch(out, client, options), runner, bar:
-            loop = Loop(search, runner, bar, cluster_map(client), deadline)
-            try:
-                went_on = loop.run()
-            except LoadError as error:
-                _give_up(search, f"the objective cannot be loaded: {error}")
-    if loop.last_failure and not (went_on and _has_worked(search)):
-        _give_up(search, _describe_failures(loop.last_failure))
+    with (
+        connect(local_options(options, search.experiment.resources), most=most) as client,
+        watch(out, client, options),
+    ):
+        if trouble := _run_trials(search, client, options, deadline):
+            search.give_up()
+            raise ObjectiveError(trouble)
+        search.end()
 
 
-def _has_worked(search: Search) -> bool:
-    return search.counts.total() > search.counts[TrialState.FAILED]
+def _run_trials(search: Search, client: Any, options: RunOptions, deadline: float) -> str | None:
+    """Run the loop, and return what is wrong with the objective, if anything."""
+    # These import Dask, which is slow, and which a local cluster need not wait for to start.
+    from dask_opt.workflows.tuning._loop import Loop
+    from dask_opt.workflows.tuning._runner import TrialRunner
 
-
-def _give_up(search: Search, message: str) -> None:
-    if not _has_worked(search):
-        search.end("failing")
-    raise ObjectiveError(message) from None
-
-
-def _describe_failures(last: Trial) -> str:
+    experiment, done = search.experiment, search.counts.total()
+    objective = replace(experiment.objective, memory_limit=_memory_bytes(options.memory_limit))
+    total = search.settings.trial_limit
+    with (
+        TrialRunner(client, objective, experiment.resources, deadline) as runner,
+        Progress("tune", total=total, completed=done, enabled=options.progress) as bar,
+    ):
+        try:
+            failure = Loop(search, runner, bar, cluster_map(client), deadline).run()
+        except LoadError as error:
+            return f"the objective cannot be loaded: {error}"
+    if failure is None:
+        return None
     return (
-        f"the first trials all failed, so the run has stopped. Trial {last.number}, with "
-        f"{last.params}: {last.reason}\n\n{last.output}"
+        f"the first trials all failed, so the run has stopped. Trial {failure.number}, with "
+        f"{failure.params}: {failure.reason}\n\n{failure.output}"
     ).rstrip()
