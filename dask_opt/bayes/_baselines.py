@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import log_ndtr, ndtri
+from scipy.special import ndtri
 from scipy.stats import qmc
 
 from dask_opt._typing import FloatArray
@@ -70,42 +70,41 @@ def _lie(situation: Situation, count: int, lie: float | None) -> FloatArray:
 
 
 def local_penalization(situation: Situation, count: int) -> FloatArray:
-    """EI, times the chance that x lies outside the ball that each earlier point rules out."""
+    """EI, damped inside the ball around each earlier point in which the minimum cannot lie.
+
+    The original method piles a batch on one spot (§2.3.1), for two reasons mended here: its one
+    Lipschitz constant is ruled by the steepest corner of the domain, and its damping does not
+    reach zero at a ball's centre.
+    """
     greedy, batch = Greedy(situation, count), list(situation.pending)
-    balls = [_ball(situation, x) for x in batch]
+    radii = [_radius(situation, x) for x in batch]
     for _ in range(count):
-        penalty = partial(_outside, np.array(batch), np.array(balls)) if batch else None
+        penalty = partial(_damping, np.array(batch), np.array(radii)) if batch else None
         batch.append(greedy.pick(penalty=penalty))
-        balls.append(_ball(situation, batch[-1]))
+        radii.append(_radius(situation, batch[-1]))
     return np.array(batch[-count:])
 
 
-def _ball(situation: Situation, x: FloatArray) -> tuple[float, float]:
-    """The mean and deviation of the radius (f(x) − min f) / L.
-
-    The Lipschitz constant L is estimated near x. One for the whole domain is ruled by its steepest
-    corner, and piles the batch on one spot (§2.3.1). The minimum is taken two deviations below the
-    lower of the incumbent and the mean, since it cannot lie above f(x).
-    """
+def _radius(situation: Situation, x: FloatArray) -> float:
+    """(|μ − best| + σ) / L, with the Lipschitz constant L estimated near x."""
     posterior, numeric = situation.posterior, situation.space.numeric
     reach = max(float(cdist(x[None], situation.X).min()), 1e-3)
     nearby = x + reach * numeric * situation.rng.normal(size=(32, len(x))) / np.sqrt(len(x))
     means, variances, pullback = posterior.marginals(np.vstack((x, np.clip(nearby, 0, 1))))
     slopes = np.linalg.norm(pullback(np.ones_like(means), np.zeros_like(variances)), axis=1)
-    deviation = float(np.sqrt(variances[0]))
-    lipschitz = max(float(slopes.max()), deviation / reach)
-    excess = max(float(means[0, 0] - posterior.best[0]), 0.0) + 2 * deviation
-    return excess / lipschitz, deviation / lipschitz
+    deviation = np.sqrt(variances[0])
+    lipschitz = max(slopes.max(), deviation / reach)
+    return float((abs(means[0, 0] - posterior.best[0]) + deviation) / lipschitz)
 
 
-def _outside(
-    centres: FloatArray, balls: FloatArray, X: FloatArray
+def _damping(
+    centres: FloatArray, radii: FloatArray, X: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
+    """The sum over balls of log min(distance / radius, 1), smoothed, and its gradient."""
     distances = cdist(X, centres) + 1e-12
-    z = (distances - balls[:, 0]) / balls[:, 1]
-    logs = log_ndtr(z)
-    slopes = np.exp(-z * z / 2 - logs) / (np.sqrt(2 * np.pi) * balls[:, 1] * distances)
-    return logs.sum(axis=1), slopes.sum(axis=1)[:, None] * X - slopes @ centres
+    inside = (radii / distances) ** 5
+    slopes = inside / ((1 + inside) * distances**2)
+    return -np.log1p(inside).sum(axis=1) / 5, slopes.sum(axis=1)[:, None] * X - slopes @ centres
 
 
 def lcb(situation: Situation, count: int) -> FloatArray:

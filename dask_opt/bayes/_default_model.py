@@ -20,7 +20,7 @@ NOISE_FLOOR = 1e-9
 CONSTANT = 1.0
 
 #: Mean, standard deviation, lower and upper bound of each log-normal prior.
-PRIORS = {
+_PRIORS = {
     NOISE: (-9.0, 5.0, np.log(NOISE_FLOOR), 0.5),
     VARIANCE: (-0.5, 1.5, -9.0, 6.0),
     SLOPE: (0.0, 2.5, -9.0, 6.0),
@@ -31,14 +31,13 @@ PRIORS = {
     LOW_END: (1.0, 1.5, -3.0, 6.0),
     HIGH_END: (2.5, 1.5, -2.0, 7.0),
 }
-LENGTH = [-1.2, 1.0]
 
 
 def hyperprior(width: int) -> FloatArray:
     """Four rows: the means, standard deviations, lower and upper bounds of θ."""
     # Distances in the cube grow like √width, and so must lengthscales.
-    lengthscale = (LENGTH[0] + np.log(width) / 2, LENGTH[1], np.log(0.005), np.log(100.0))
-    return np.array([*PRIORS.values(), *[lengthscale] * width]).T
+    lengthscale = (np.log(0.3 * width**0.5), 1.0, np.log(0.005), np.log(100.0))
+    return np.array([*_PRIORS.values(), *[lengthscale] * width]).T
 
 
 def effect_variances(theta: Any, width: Any, library: Any = np) -> tuple[Any, Any]:

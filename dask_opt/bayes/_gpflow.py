@@ -17,13 +17,13 @@ from dask_opt._errors import InputError
 from dask_opt._tensorflow import import_quietly
 from dask_opt._typing import FloatArray
 from dask_opt.bayes import _default_model as default
-from dask_opt.bayes._prior import NumpyPrior, Prior, PriorValues, basis
+from dask_opt.bayes._prior import FREQUENCIES, NumpyPrior, Prior, PriorValues
 
 tf: Any = import_quietly("tensorflow")
 gpflow: Any = import_quietly("gpflow")
 check_shapes: Any = import_quietly("check_shapes")
 
-_LIBRARY = SimpleNamespace(exp=tf.exp, log=tf.math.log, cos=tf.cos, concatenate=tf.concat)
+_LIBRARY = SimpleNamespace(exp=tf.exp, log=tf.math.log, concatenate=tf.concat)
 _TRACING = threading.Lock()
 
 
@@ -64,7 +64,8 @@ class _MainEffects(gpflow.kernels.Kernel):  # type: ignore[name-defined]
         return tf.reduce_sum(self._features(X) ** 2, axis=1) + default.CONSTANT
 
     def _features(self, X: Any) -> Any:
-        functions = basis(X, _LIBRARY)
+        u, waves = X[..., None] - 0.5, tf.cos(X[..., None] * FREQUENCIES)
+        functions = tf.concat([u, u * u - 1 / 12, waves], axis=-1)
         own = tf.reshape(functions * tf.sqrt(self.variances), [tf.shape(X)[0], -1])
         shared = tf.sqrt(self.bowl) * tf.reduce_sum(functions[..., 1], axis=1, keepdims=True)
         return tf.concat([own, shared], axis=1)

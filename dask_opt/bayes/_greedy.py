@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -18,7 +19,7 @@ Penalty = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 _STARTS = 8
 
 
-def candidates(situation: Situation, count: int) -> FloatArray:
+def _candidates(situation: Situation, count: int) -> FloatArray:
     """Half uniform, half near the best points at every distance from 0.001 to 0.3."""
     space, rng = situation.space, situation.rng
     if space.size <= count:
@@ -45,16 +46,14 @@ class Greedy:
     def __init__(self, situation: Situation, picks: int, pool_size: int = 2000) -> None:
         self.situation, self.posterior = situation, situation.posterior
         self.gate = situation.gate.copy()
-        #: The score of the last pick.
-        self.score = 0.0
-        pool = candidates(situation, pool_size)
+        pool = _candidates(situation, pool_size)
         safe = self.gate.safe(pool)
-        self._pool = pool[safe] if safe.any() else pool
-        self._anchors = self.posterior.prior.anchor(self._pool)
-        self._means, self._variances, V = self.posterior.whiten(self._pool)
+        self.pool = pool[safe] if safe.any() else pool
+        self._anchors = self.posterior.prior.anchor(self.pool)
+        self._means, self._variances, V = self.posterior.whiten(self.pool)
         self._V = np.empty((V.shape[1] + len(situation.pending) + picks, len(V)))
         self._V[: V.shape[1]] = V.T
-        self._runners_up = self._pool[:0]
+        self._runners_up = self.pool[:0]
 
     def imagine(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> None:
         """Go on as if x came out `surprises` standard deviations above its mean."""
@@ -78,10 +77,10 @@ class Greedy:
 
         values = score(self._means, self._variances, posterior.best)[0]
         if penalty is not None:
-            values = values + penalty(self._pool)[0]
+            values = values + penalty(self.pool)[0]
         ranking = np.argsort(-values)
         X = self._starts(ranking)
-        if space.numeric.any() and len(self._pool) < space.size:
+        if space.numeric.any() and len(self.pool) < space.size:
             X, reached = self._climb(function, X, space.numeric)
             if (space.numeric != space.real).any():
                 X, reached = self._climb(function, space.snap(X), space.real)
@@ -90,13 +89,11 @@ class Greedy:
             X, self._runners_up = X[order], X[order[1:3]]
         else:
             X = X[:0]
-        x = self.gate.first(row for rows in (X, self._pool[ranking]) for row in rows)
-        self.score = float(function(x[None])[0][0])
-        return x
+        return self.gate.first(itertools.chain(X, (self.pool[row] for row in ranking)))
 
     def _starts(self, ranking: FloatArray) -> FloatArray:
         """Good candidates, each the best of those not close to an earlier one."""
-        leaders = self._pool[ranking[:200]]
+        leaders = self.pool[ranking[:200]]
         distances, chosen = np.full(len(leaders), np.inf), [0]
         for count in range(_STARTS - 1):
             distances = np.minimum(distances, ((leaders - leaders[chosen[-1]]) ** 2).sum(axis=1))

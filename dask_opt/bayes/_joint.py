@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +23,9 @@ NEWTON_COORDINATES = 130
 #: Restarts go to the cluster when they would take longer than this here.
 _FAN_OUT_SECONDS = 0.25
 
+#: For each round of a knock-out, how many starts take part and for how many iterations.
+Rounds = list[tuple[int, int]]
+
 
 class BatchOEI:
     """log OEI of batches of one size, each solve warm-started from the one before.
@@ -31,7 +34,7 @@ class BatchOEI:
     """
 
     def __init__(
-        self, posterior: Posterior, *, tol: float = 1e-6, first_order: bool = False
+        self, posterior: Posterior, *, tol: float = 1e-6, first_order: bool = True
     ) -> None:
         self._posterior, self._tol, self._first_order = posterior, tol, first_order
         self._last: tuple[FloatArray, FloatArray, Sensitivity] | None = None
@@ -92,8 +95,8 @@ class Climb:
 
     posterior: Posterior
     free: BoolArray
-    iterations: int
     method: str = "simplex"
+    iterations: int = 50
 
     def __call__(self, start: FloatArray) -> tuple[float, FloatArray]:
         if self.method == "admm":
@@ -145,13 +148,30 @@ def _on_one_thread(climb: Climb, start: FloatArray) -> tuple[float, FloatArray]:
         return climb(start)
 
 
-def best_climb(climb: Climb, starts: list[FloatArray], cluster_map: Map | None) -> FloatArray:
-    """The best batch over the restarts. The first one's time decides where the rest run."""
+def best_climb(
+    climb: Climb, starts: list[FloatArray], rounds: Rounds, cluster_map: Map | None
+) -> FloatArray:
+    """The best batch that a knock-out among the starts reaches."""
+    if climb.method == "admm":
+        # Each solve costs as much as a whole climb by the simplex method.
+        rounds = [(1, rounds[-1][1])]
+    if len(starts) > rounds[0][0]:
+        oei = BatchOEI(climb.posterior, tol=1e-2)
+        starts = sorted(starts, key=lambda start: -oei(start)[0])
+    for kept, iterations in rounds:
+        results = _run(replace(climb, iterations=iterations), starts[:kept], cluster_map)
+        starts = [X for _, X in sorted(results, key=lambda result: -result[0])]
+    return starts[0]
+
+
+def _run(
+    climb: Climb, starts: list[FloatArray], cluster_map: Map | None
+) -> list[tuple[float, FloatArray]]:
+    """Climb from each start. The first one's time decides where the rest run."""
     began = time.perf_counter()
-    results, rest = [climb(starts[0])], starts[1:]
-    slow = (time.perf_counter() - began) * (len(rest) - 1) > _FAN_OUT_SECONDS
-    if cluster_map is not None and slow and isinstance(climb.posterior.prior, NumpyPrior):
-        results += cluster_map(partial(_on_one_thread, climb), rest)
-    else:
-        results += map(climb, rest)
-    return max(results, key=lambda result: result[0])[1]
+    first, rest = climb(starts[0]), starts[1:]
+    saving = (time.perf_counter() - began) * (len(rest) - 1)
+    portable = isinstance(climb.posterior.prior, NumpyPrior)
+    if cluster_map is not None and portable and saving > _FAN_OUT_SECONDS:
+        return [first, *cluster_map(partial(_on_one_thread, climb), rest)]
+    return [first, *map(climb, rest)]

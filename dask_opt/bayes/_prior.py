@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 
 from dask_opt._typing import FloatArray
 
-#: The main effect of a column x is a sum of x − ½, (x − ½)² and cosines of these frequencies.
+#: The main effect of a column x is a sum of x − ½, (x − ½)² − 1/12 and cosines of these.
 FREQUENCIES = np.pi * np.arange(2.0, 13.0)
 
 
@@ -45,25 +45,32 @@ def _profile(kind: str, squares: FloatArray, order: int) -> FloatArray:
     return factor * np.exp(-r)
 
 
-def basis(X: Any, library: Any = np) -> Any:
-    """The functions that main effects are made of, along a new last axis; for tensors too."""
-    u = X[..., None] - 0.5
-    waves = library.cos(X[..., None] * FREQUENCIES)
-    return library.concatenate([u, u * u - 1 / 12, waves], axis=-1)
+class _Basis:
+    """The functions that main effects are made of, and their derivatives, along a new last axis."""
+
+    def __init__(self, X: FloatArray) -> None:
+        self._u = X - 0.5
+        # Powers of exp(iπx) give every cosine and sine for the price of one.
+        turn = np.exp(1j * np.pi * X)[..., None]
+        self._turns = np.repeat(turn, 1 + len(FREQUENCIES), axis=-1).cumprod(axis=-1)[..., 1:]
+
+    def values(self) -> FloatArray:
+        return self._stack(self._u, self._u * self._u - 1 / 12, self._turns.real)
+
+    def slopes(self) -> FloatArray:
+        return self._stack(1.0, 2 * self._u, self._turns.imag * -FREQUENCIES)
+
+    def bends(self) -> FloatArray:
+        return self._stack(0.0, 2.0, self._turns.real * -(FREQUENCIES**2))
+
+    def _stack(self, linear: Any, square: Any, waves: FloatArray) -> FloatArray:
+        out = np.empty((*self._u.shape, 2 + len(FREQUENCIES)))
+        out[..., 0], out[..., 1], out[..., 2:] = linear, square, waves
+        return out
 
 
 def _flatten(features: FloatArray) -> FloatArray:
     return features.reshape(len(features), features.shape[1] * features.shape[2])
-
-
-def _basis_derivative(X: FloatArray, order: int) -> FloatArray:
-    out = np.empty((*X.shape, 2 + len(FREQUENCIES)))
-    angles = X[..., None] * FREQUENCIES
-    if order == 1:
-        out[..., 0], out[..., 1], out[..., 2:] = 1.0, 2 * X - 1, -FREQUENCIES * np.sin(angles)
-    else:
-        out[..., 0], out[..., 1], out[..., 2:] = 0.0, 2.0, -(FREQUENCIES**2) * np.cos(angles)
-    return out
 
 
 @dataclass(frozen=True)
@@ -99,7 +106,7 @@ class NumpyPrior:
         scaled = Z / self.lengthscales
         if self.effects is None:
             return scaled
-        return np.concatenate((scaled, _flatten(self.effects.weigh(basis(Z)))), axis=1)
+        return np.concatenate((scaled, _flatten(self.effects.weigh(_Basis(Z).values()))), axis=1)
 
     def at(self, X: FloatArray, anchors: FloatArray) -> PriorValues:
         m, d = X.shape
@@ -108,7 +115,8 @@ class NumpyPrior:
         cross = self.variance * _profile(self.kind, squares, 0)
         variance = np.full(m, self.variance)
         if self.effects is not None:
-            features = basis(X)
+            basis = _Basis(X)
+            features = basis.values()
             weighted = self.effects.weigh(features)
             cross += _flatten(features) @ loadings.T + self.effects.constant
             variance += np.einsum("mdf,mdf->m", features, weighted) + self.effects.constant
@@ -120,7 +128,7 @@ class NumpyPrior:
             if self.effects is not None:
                 on_features = (on_cross @ loadings).reshape(m, d, -1)
                 on_features += 2 * on_variance[:, None, None] * weighted
-                gradient += np.einsum("mdf,mdf->md", on_features, _basis_derivative(X, 1))
+                gradient += np.einsum("mdf,mdf->md", on_features, basis.slopes())
             return gradient
 
         return PriorValues(np.full(m, self.mean), variance, cross, pullback)
@@ -131,7 +139,7 @@ class NumpyPrior:
         jacobian = offsets * (self.variance * _profile(self.kind, squares, 1))[:, None, :]
         if self.effects is not None:
             loadings = anchors[:, X.shape[1] :].reshape(len(anchors), X.shape[1], -1)
-            jacobian += np.einsum("mdf,ndf->mdn", _basis_derivative(X, 1), loadings)
+            jacobian += np.einsum("mdf,ndf->mdn", _Basis(X).slopes(), loadings)
         return jacobian
 
     def hessians(self, X: FloatArray, anchors: FloatArray, weights: FloatArray) -> FloatArray:
@@ -144,7 +152,7 @@ class NumpyPrior:
         diagonal = slopes[:, None] / self.lengthscales**2
         if self.effects is not None:
             on_features = (weights @ anchors[:, d:]).reshape(m, d, -1)
-            diagonal = diagonal + (on_features * _basis_derivative(X, 2)).sum(axis=2)
+            diagonal = diagonal + (on_features * _Basis(X).bends()).sum(axis=2)
         hessians[:, range(d), range(d)] += diagonal
         return hessians
 
@@ -157,7 +165,7 @@ class NumpyPrior:
         slopes = -self.variance * _profile(self.kind, squares, 1)
         diagonal = slopes / np.broadcast_to(self.lengthscales**2, d)[:, None, None]
         if self.effects is not None:
-            first = _basis_derivative(X, 1)
+            first = _Basis(X).slopes()
             diagonal += np.einsum("iaf,jaf->aij", first * self.effects.variances, first)
             mixed += self.effects.bowl * np.multiply.outer(first[..., 1], first[..., 1])
         mixed[:, range(d), :, range(d)] += diagonal

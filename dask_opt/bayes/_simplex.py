@@ -26,7 +26,7 @@ _MAX_ITERATIONS = 200
 #: Up to this rank the exact Hessian, O(k⁴), is cheaper than its expansion.
 _EXACT_HESSIAN_RANK = 28
 #: One step leaves a probability at least this fraction of itself, so that it can come back.
-_KEPT = 0.02
+_KEPT = 0.1
 
 
 @dataclass(slots=True)
@@ -72,7 +72,7 @@ class SimplexProblem:
     def _first_guess(self) -> FloatArray:
         """The answer if outcomes were independent, when tᵢ is about σᵢ / (2 √pᵢ)."""
         spread = 0.5 * np.sqrt(np.einsum("ij,ij->i", self.rows, self.rows))
-        spread[self.b.argmax()] = np.median(spread)
+        spread[self.b.argmax()] = spread.sum() / (len(spread) - 1)
         weights = spread**2 + _TINY
         return weights / (_level(weights, self.b, 0.0) - self.b) ** 2
 
@@ -109,8 +109,28 @@ class SimplexProblem:
     def _evaluate(self, weights: FloatArray) -> Iterate:
         p = weights / weights.sum()
         centred = self.rows - p @ self.rows
-        s, Q, rounding = self._decompose(np.sqrt(p)[:, None] * centred)
-        W = centred @ Q
+        B = np.sqrt(p)[:, None] * centred
+        if not self._use_svd:
+            self.decompositions += 1
+            squares, Q, info = lapack.dsyevd(B.T @ B, lower=1, overwrite_a=1)
+            noise = _EPS * squares[-1] + _TINY
+            if info == 0 and squares[0] > 10 * noise:
+                s = np.sqrt(squares)
+                point = self._iterate(p, s, centred @ Q, float((noise / s).sum()))
+                sharp = squares[0] > 1e4 * noise and point.rounding < 0.2 * self.tol * point.value
+                if sharp or point.gap > max(self.tol, 3e-3) * point.value + 100 * point.rounding:
+                    return point
+            # Squaring has lost the small singular values. The SVD keeps them, at twice the cost.
+            self._use_svd = True
+        self.decompositions += 1
+        _, s, Qt, info = lapack.dgesdd(B, full_matrices=0)
+        if info != 0:
+            _, s, Qt = svd(B, full_matrices=False, lapack_driver="gesvd")
+        noise = _EPS * s[0] + _TINY
+        return self._iterate(p, np.maximum(s, noise), centred @ Qt.T, float(2 * noise * len(s)))
+
+    def _iterate(self, p: FloatArray, s: FloatArray, W: FloatArray, rounding: float) -> Iterate:
+        """The value, gradient and gap that follow from a decomposition."""
         squares = W * W
         t = squares @ (0.5 / s) + _TINY
         trace, linear = float(s.sum()), float(self.b @ p)
@@ -125,26 +145,6 @@ class SimplexProblem:
         value = self.offset + linear + trace
         rounding += 4 * _EPS * (self.offset + trace - linear)
         return Iterate(p, s, W, t, room, value, max(slack, 0.0) + rounding, rounding)
-
-    def _decompose(self, B: FloatArray) -> tuple[FloatArray, FloatArray, float]:
-        """s and Q of G = BᵀB, and the rounding in the sum of s."""
-        self.decompositions += 1
-        if not self._use_svd:
-            squares, Q, info = lapack.dsyevd(B.T @ B, lower=1, overwrite_a=1)
-            noise = _EPS * squares[-1]
-            if info == 0 and squares[0] > max(1e3, 1e-3 / self.tol) * noise:
-                s = np.sqrt(squares)
-                rounding = float(noise * (0.5 / s).sum())
-                if rounding < 0.1 * self.tol * s.sum():
-                    return s, Q, rounding
-            # Squaring has lost the small singular values. The SVD keeps them, at twice the cost.
-            self._use_svd = True
-            self.decompositions += 1
-        _, s, Qt, info = lapack.dgesdd(B, full_matrices=0)
-        if info != 0:
-            _, s, Qt = svd(B, full_matrices=False, lapack_driver="gesvd")
-        noise = _EPS * s[0] + _TINY
-        return np.maximum(s, noise), Qt.T, float(2 * noise * len(s))
 
 
 def _fixed_point_target(point: Iterate) -> FloatArray:
@@ -215,13 +215,17 @@ def curvature(point: Iterate, scale: FloatArray, *, exact: bool = False) -> Floa
         return matrix + products.T @ products
     # 2 √(sₐ sᵦ) / (sₐ + sᵦ) is a Cauchy matrix, of low numerical rank: each of its pivoted
     # Cholesky columns costs one matrix product. The next column follows in closed form.
-    residual = np.ones_like(s)
-    while abs(residual[pivot := int(np.abs(residual).argmax())]) > (1e-7 if exact else 0.05):
+    # A Newton step needs only two digits of it, so single precision serves.
+    cutoff, precision = (1e-7, np.float64) if exact else (0.15, np.float32)
+    Z = np.where(np.abs(Z) > 1e-8, Z, 0.0).astype(precision)
+    residual, total = np.ones_like(s), np.zeros(matrix.shape, precision)
+    while abs(residual[pivot := int(np.abs(residual).argmax())]) > cutoff:
         column = residual * (2 * root * root[pivot] / (s + s[pivot]))
-        term = (Z * column) @ Z.T
-        matrix += np.square(term, out=term)
+        term = (Z * column.astype(precision)) @ Z.T
+        total += np.square(term, out=term)
         residual = residual * (s - s[pivot]) / (s + s[pivot])
-    return matrix
+    total.flat[:: len(total) + 1] *= 1 + 20 * np.finfo(precision).eps
+    return matrix + total
 
 
 @cache

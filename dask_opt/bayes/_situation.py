@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dask_opt._typing import FloatArray, Map
+from dask_opt._typing import BoolArray, FloatArray, Map
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._space import Space
 
@@ -35,11 +35,11 @@ class Gate:
     def copy(self) -> Gate:
         return Gate(self._space, self._known, self._succeeded, self._failed, self._rng)
 
-    def safe(self, X: FloatArray) -> FloatArray:
-        """Whether each row lies nearer to a success than to any failure."""
+    def safe(self, X: FloatArray) -> BoolArray:
+        """Whether each row lies clearly nearer to a success than to any failure."""
         if not len(self._failed) or not len(self._succeeded):
             return np.ones(len(X), dtype=bool)
-        return cdist(X, self._succeeded).min(axis=1) <= cdist(X, self._failed).min(axis=1)
+        return cdist(X, self._succeeded).min(axis=1) <= 0.6 * cdist(X, self._failed).min(axis=1)
 
     def admit(self, row: FloatArray) -> bool:
         """Take a point if it is new."""

@@ -19,10 +19,13 @@ if TYPE_CHECKING:
     from dask_opt.bayes._gpflow import CustomModel
 
 #: Past these sizes a subset stands in for the data, which bounds an ask's time and memory.
-FIT_POINTS, POSTERIOR_POINTS, FAILED_POINTS = 256, 1000, 200
+FIT_POINTS, POSTERIOR_POINTS, FAILED_POINTS = 200, 1000, 200
 #: A failure counts as a poor value with this noise variance: enough to steer a search away,
 #: too little to overrule successes beside it when failures strike at random.
 _FAILURE_NOISE = 0.05
+#: The prior falls by this many nats for each unit of noise variance. Taking a rugged function
+#: for a noisy one ends the search for its wells, which is the costlier of the two mistakes.
+_NOISE_COST = 15.0
 
 
 @dataclass(frozen=True)
@@ -115,8 +118,10 @@ class Surrogate:
         # A fiftieth more data moves the hyperparameters too little to be worth a fit.
         if y.min() == y.max() or (warm and last.fitted_at <= count < 1.02 * last.fitted_at):
             return last
-        restart = not warm or count >= 1.5 * last.restarted_at
-        starts = ([np.array(last.theta)] if warm else []) + ([centre] if restart else [])
+        restart = not warm or count >= 1.3 * last.restarted_at
+        starts = [np.array(last.theta)] if warm else []
+        if restart:
+            starts.append(self._other_explanation(starts[0] if warm else centre, centre))
         likelihood = self._likelihood(X, y)
         found = [(np.inf, starts[0])]
 
@@ -125,8 +130,11 @@ class Surrogate:
                 value, gradient = likelihood(theta)
                 if np.isfinite(value) and np.isfinite(gradient).all():
                     offset = (theta - centre) / deviation
-                    found.append((value + offset @ offset / 2, theta.copy()))
-                    return found[-1][0], gradient + offset / deviation
+                    gradient = gradient + offset / deviation
+                    noise_cost = _NOISE_COST * np.exp(theta[default.NOISE]) * (self._noise is None)
+                    gradient[default.NOISE] += noise_cost
+                    found.append((value + offset @ offset / 2 + noise_cost, theta.copy()))
+                    return found[-1][0], gradient
             # The factorisation failed. A high value sends the line search back.
             return (found[1][0] if len(found) > 1 else 0.0) + 1e3, np.zeros_like(theta)
 
@@ -139,6 +147,15 @@ class Surrogate:
         return Hyperparameters(
             tuple(theta.tolist()), count, count if restart else last.restarted_at
         )
+
+    def _other_explanation(self, theta: FloatArray, centre: FloatArray) -> FloatArray:
+        """A fresh start. Scatter is either noise or fine detail, and a fit seldom crosses over."""
+        start = centre.copy()
+        if theta[default.NOISE] < -5:
+            start[default.NOISE] = -3.0
+        elif self._custom is None:
+            start[default.LENGTHSCALES :] -= 1.5
+        return start
 
     def _hyperprior(self, y: FloatArray) -> FloatArray:
         table = default.hyperprior(self._width)
@@ -186,7 +203,7 @@ class Surrogate:
         posterior = Posterior.given(prior, X, values, noises)
         if len(failed):
             failed = failed[-FAILED_POINTS:]
-            poor = np.maximum(posterior.whiten(failed)[0][:, 0], np.quantile(values, 0.9))
+            poor = np.maximum(posterior.whiten(failed)[0][:, 0], np.median(values))
             noises = np.append(noises, np.full(len(failed), noise + _FAILURE_NOISE))
             posterior = Posterior.given(
                 prior, np.vstack((X, failed)), np.append(values, poor), noises

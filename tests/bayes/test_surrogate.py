@@ -1,0 +1,177 @@
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from dask_opt.bayes import _default_model as default
+from dask_opt.bayes._baselines import _damping
+from dask_opt.bayes._joint import BatchOEI, Climb
+from dask_opt.bayes._posterior import Posterior
+from dask_opt.bayes._prior import NumpyPrior
+from dask_opt.bayes._scores import confidence_bound, log_ei, log_improvement
+from dask_opt.bayes._surrogate import Hyperparameters, Scaling, Surrogate, representatives
+
+RNG = np.random.default_rng(0)
+X = RNG.random((25, 3))
+Y = np.sin(6 * X[:, 0]) + X[:, 0] * X[:, 1]
+BATCH = RNG.random((4, 3))
+THETA = default.hyperprior(3)[0] + 0.3 * RNG.normal(size=default.LENGTHSCALES + 3)
+PRIORS = [default.default_prior(THETA)] + [
+    NumpyPrior(kind, np.array([0.3, 0.5, 0.9]), 1.7, mean=0.2) for kind in NumpyPrior.KINDS
+]
+
+
+@pytest.fixture(scope="module")
+def backend():
+    from dask_opt.bayes import _gpflow
+
+    return _gpflow
+
+
+def posterior_of(prior, noise=1e-4):
+    return Posterior.given(prior, X, Y, np.full(len(Y), noise))
+
+
+def differences(function, at, h=1e-6):
+    steps = h * np.eye(at.size).reshape(-1, *at.shape)
+    return np.array([(function(at + step) - function(at - step)) / (2 * h) for step in steps])
+
+
+def assert_equals_gpflow(backend, posterior, model):
+    on_mean, on_cov = np.arange(4.0), np.cos(np.add.outer(range(4), range(4)))
+    tf, batch = backend.tf, backend.tf.constant(BATCH)
+    with tf.GradientTape() as tape:
+        tape.watch(batch)
+        means, covs = model.predict_f(batch, full_cov=True)
+        total = tf.reduce_sum(on_mean * means[:, 0]) + tf.reduce_sum(on_cov * covs[0])
+    mean, cov, pullback = posterior.joint(BATCH)
+    np.testing.assert_allclose(mean, means[:, 0], atol=1e-6)
+    np.testing.assert_allclose(cov, covs[0], atol=1e-6)
+    np.testing.assert_allclose(pullback(on_mean, on_cov), tape.gradient(total, batch), atol=1e-5)
+
+
+def test_the_snapshot_of_the_default_model_equals_gpflow(backend):
+    model = backend.blank_model()
+    backend.set_model(model, *map(backend.tf.constant, (THETA, X, Y)))
+    assert_equals_gpflow(backend, posterior_of(PRIORS[0], np.exp(THETA[default.NOISE])), model)
+
+
+@pytest.mark.parametrize("name", ["Matern32", "SquaredExponential", "sum"])
+def test_the_snapshot_of_a_users_model_equals_gpflow(backend, name):
+    gpflow = backend.gpflow
+    if name == "sum":
+        kernel = gpflow.kernels.RationalQuadratic(active_dims=[0, 2]) + gpflow.kernels.Linear()
+        kernel += gpflow.kernels.White(0.01)
+        mean = gpflow.functions.Linear(np.array([[1.0], [-2.0], [0.5]]), [0.3])
+    else:
+        kernel = getattr(gpflow.kernels, name)(1.3, lengthscales=[0.3, 0.4, 0.8])
+        mean = gpflow.functions.Constant([0.4])
+    custom = backend.CustomModel(kernel, mean, 3)
+    prior = custom.prior(np.append(0.0, custom.start), 3, 1.0, 0.0)
+    assert isinstance(prior, NumpyPrior) == (name != "sum")
+    model = gpflow.models.GPR((X, Y[:, None]), kernel, mean, noise_variance=1e-3)
+    assert_equals_gpflow(backend, posterior_of(prior, 1e-3), model)
+
+
+def test_the_likelihood_is_the_density_of_the_observed_values(backend):
+    def by_hand(theta):
+        scaling = Scaling(Y, theta)
+        prior, noise = default.default_prior(theta), np.exp(theta[default.NOISE])
+        K = prior.at(X, prior.anchor(X)).cross + noise * np.eye(len(Y))
+        z, slopes = scaling.values, default.warp(scaling.unit, *scaling.margins)[1]
+        gaussian = z @ np.linalg.solve(K, z) + np.linalg.slogdet(2 * np.pi * K)[1]
+        return gaussian / 2 - np.log(slopes / scaling.deviation).sum()
+
+    value, gradient = backend.default_loss()(THETA, X, Scaling(Y).unit, Scaling(Y).middle, 1.0)
+    assert value == pytest.approx(by_hand(THETA))
+    np.testing.assert_allclose(gradient, differences(by_hand, THETA), atol=1e-5)
+
+
+@pytest.mark.parametrize("deviation", [0.0, 0.2])
+def test_the_fit_finds_the_noise_and_the_idle_column(deviation):
+    rng = np.random.default_rng(1)
+    X = rng.random((90, 3))
+    y = np.sin(5 * X[:, 0] * X[:, 1]) + deviation * rng.normal(size=90)
+    surrogate = Surrogate(3, None, None, None, 1.0)
+    model = surrogate.model(X, y, X[:0], surrogate.fit(X, y, Hyperparameters()))
+    assert model.noise**0.5 * y.std() == pytest.approx(deviation, abs=0.05)
+    assert model.posterior.prior.lengthscales.argmax() == 2
+
+
+def test_the_warp_tames_values_over_many_orders_of_magnitude():
+    y = np.exp(6 * Y)
+    surrogate = Surrogate(3, None, None, None, 1.0)
+    scaling = surrogate.model(X, y, X[:0], surrogate.fit(X, y, Hyperparameters())).scaling
+    assert np.corrcoef(scaling.values, Y)[0, 1] > 0.9 > np.corrcoef(y, Y)[0, 1]
+    np.testing.assert_allclose(scaling.to_losses(scaling.values), y, rtol=1e-6)
+
+
+@pytest.mark.parametrize("prior", PRIORS)
+def test_the_gradient_and_hessian_of_oei_match_finite_differences(prior):
+    oei = BatchOEI(posterior_of(prior), tol=1e-12)
+    gradient, hessian = oei(BATCH)[1].ravel(), oei.hessian()
+    np.testing.assert_allclose(gradient, differences(lambda X: oei(X)[0], BATCH), atol=1e-5)
+    expected = differences(lambda X: oei(X)[1].ravel(), BATCH, h=1e-5)
+    np.testing.assert_allclose(hessian, expected, atol=1e-4 * np.abs(expected).max())
+
+
+def test_newton_and_lbfgs_reach_the_same_peak_with_few_decompositions():
+    posterior = posterior_of(PRIORS[3])
+    climb, plain = Climb(posterior, np.ones(3, dtype=bool)), BatchOEI(posterior, first_order=False)
+    value, peak = climb.newton(oei := BatchOEI(posterior), BATCH)
+    assert value > BatchOEI(posterior)(BATCH)[0] + 0.5
+    assert climb.quasi_newton(BatchOEI(posterior), 0.97 * peak)[0] == pytest.approx(value, abs=5e-3)
+    climb.newton(plain, BATCH)
+    assert oei.decompositions / oei.solves < min(4, plain.decompositions / plain.solves)
+
+
+@pytest.mark.parametrize("score", [log_ei, confidence_bound(2.0)])
+@pytest.mark.parametrize("surprises", [0.0, np.linspace(-2, 2, 5)])
+def test_one_point_scores_have_the_right_gradient(score, surprises):
+    posterior = posterior_of(PRIORS[0]).imagine(np.array([0.8, 0.1, 0.4]), surprises)
+    if score is not log_ei:
+        posterior = posterior_of(PRIORS[0])
+    means, variances, pullback = posterior.marginals(BATCH)
+    gradient = pullback(*score(means, variances, posterior.best)[1:])
+    expected = differences(
+        lambda X: score(*posterior.whiten(X)[:2], posterior.best)[0].sum(), BATCH
+    )
+    np.testing.assert_allclose(gradient.ravel(), expected, rtol=1e-4, atol=1e-5)
+
+
+def test_local_damping_has_the_right_gradient():
+    radii = np.linspace(0.1, 0.5, len(X))
+    expected = differences(lambda batch: _damping(X, radii, batch)[0].sum(), BATCH)
+    np.testing.assert_allclose(_damping(X, radii, BATCH)[1].ravel(), expected, rtol=1e-5)
+
+
+def test_log_improvement_is_right_where_it_can_be_computed_and_finite_beyond():
+    z = np.linspace(-20, 20, 81)
+    expected = np.log(norm.pdf(z) + z * norm.cdf(z))
+    np.testing.assert_allclose(log_improvement(z)[0], expected, rtol=1e-9, atol=1e-12)
+    far = -np.logspace(2, 9, 30)
+    np.testing.assert_allclose(log_improvement(far)[1], -far, rtol=1e-3)
+
+
+def test_imagining_a_value_equals_observing_it():
+    posterior, x = posterior_of(PRIORS[0]), np.array([0.3, 0.9, 0.1])
+    means, variance, _ = posterior.whiten(x[None])
+    value, noise = means[0, 0] - 1.5 * variance[0] ** 0.5, np.append(np.full(len(Y), 1e-4), 0)
+    observed = Posterior.given(PRIORS[0], np.vstack((X, x)), np.append(Y, value), noise)
+    imagined = posterior.imagine(x, -1.5)
+    for got, expected in zip(imagined.joint(BATCH)[:2], observed.joint(BATCH)[:2], strict=True):
+        np.testing.assert_allclose(got, expected, atol=1e-7)
+
+
+def test_repeated_points_without_noise_still_give_a_posterior():
+    prior = NumpyPrior("SquaredExponential", np.full(3, 50.0), 1e4)
+    posterior = Posterior.given(prior, np.vstack((X, X)), np.append(Y, -Y), np.full(50, -1e-6))
+    assert np.isfinite(posterior.joint(BATCH)[1]).all()
+
+
+def test_a_subset_keeps_the_best_points_and_the_remote_ones():
+    rng = np.random.default_rng(2)
+    X = np.vstack((0.1 * rng.random((500, 2)), [[1.0, 1.0]]))
+    y = X.sum(axis=1)
+    rows = representatives(X, y, 40)
+    assert len(set(rows)) == 40
+    assert {*np.argsort(y)[:20], 500} <= set(rows)
