@@ -1,0 +1,55 @@
+# The first of these interpreters that is a supported version builds the environment.
+PYTHON ?= $(shell for python in python3 python3.12 python3.11 python3.13 python; do \
+	$$python -c 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))' 2>/dev/null \
+	&& echo $$python && break; done)
+VENV := .venv
+BIN := $(VENV)/bin
+
+# The pinned versions are those of Python 3.11, and pybullet has wheels only there.
+ON_3_11 = $(shell $(BIN)/python -c 'import sys; print("yes" * (sys.version_info < (3, 12)))')
+PIP = $(BIN)/python -m pip install --quiet $(if $(ON_3_11),--constraint constraints.txt)
+EXTRAS = dev,hic,rl,cvxpy,optuna,tls$(if $(ON_3_11),$(COMMA)bullet)
+COMMA := ,
+
+.PHONY: install demo test lint bench-tools peers constraints clean
+
+install: $(VENV)/.installed
+
+demo: install
+	$(BIN)/dask-opt tune --example digits
+
+test: $(VENV)/.tools
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy dask_opt
+
+bench-tools: $(VENV)/.tools
+	$(PIP) --editable '.[bench]'
+
+# BoTorch, Optuna's GPSampler and Stable-Baselines3 need NumPy 2, so they live apart.
+peers:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --requirement benchmarks/peers.txt
+
+constraints: bench-tools
+	$(BIN)/python -m pip list --format freeze --exclude dask-opt --exclude pip > constraints.txt
+
+clean:
+	rm -rf $(VENV) .venv-peers build dist *.egg-info
+
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "dask-opt needs Python 3.11, 3.12 or 3.13." >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing dask-opt into $(VENV); the first time takes a few minutes."
+	$(PIP) --editable .
+	@touch $@
+
+$(VENV)/.tools: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing dask-opt, its extras and the test tools into $(VENV)."
+	$(PIP) --editable '.[$(EXTRAS)]'
+	@touch $@ $(VENV)/.installed
