@@ -62,7 +62,7 @@ class Rows(NamedTuple):
 
 
 class Edges(NamedTuple):
-    """The leading arguments of the loops in `_kernels`."""
+    """The leading arguments of the loops in `_kernels`, and the number of edges."""
 
     first: int
     offset: int
@@ -71,6 +71,16 @@ class Edges(NamedTuple):
     indices: IntArray
     values: FloatArray | None
     ease: FloatArray | None
+    size: int
+
+
+class Active(NamedTuple):
+    """The positive off-diagonal entries of X(u). Short rows also list each entry's row."""
+
+    view: View
+    u: FloatArray
+    edges: Edges
+    rows: IntArray | None
 
 
 @dataclass
@@ -92,8 +102,9 @@ class Block:
         self._read, self._weights = read, weights
         self._rows: dict[tuple[Any, ...], Rows] = {}
         self._diagonal: dict[tuple[Any, ...], tuple[IntArray, BoolArray]] = {}
-        #: The view and multipliers last evaluated, and the positive entries of their X.
-        self.active: tuple[View, FloatArray, Edges] | None = None
+        self._edges: tuple[View, Edges] | None = None
+        #: What the last evaluation left behind.
+        self.active: Active | None = None
         #: None where there is no room to keep a second list of edges.
         self.screen: Screen | None = Screen()
 
@@ -117,9 +128,13 @@ class Block:
         return self._diagonal[key]
 
     def edges(self, view: View) -> Edges:
-        indptr, indices, values, ease = self.rows(view)
-        begin = self.diagonal(view)[0] if view.symmetric else indptr[:-1]
-        return Edges(self.first, view.offset, begin, indptr[1:], indices, values, ease)
+        if self._edges is None or self._edges[0] is not view:
+            indptr, indices, values, ease = self.rows(view)
+            begin = self.diagonal(view)[0] if view.symmetric else indptr[:-1]
+            size = int((indptr[1:] - begin).sum())
+            edges = Edges(self.first, view.offset, begin, indptr[1:], indices, values, ease, size)
+            self._edges = view, edges
+        return self._edges[1]
 
 
 def _reading(view: View) -> tuple[Any, ...]:

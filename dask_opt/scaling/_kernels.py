@@ -122,6 +122,16 @@ def multiply(
         out[node] += total
 
 
+@compiled
+def multiply_pairs(offset: int, rows: Array, indices: Array, v: Array, out: Array) -> None:
+    """`multiply` for off-diagonal ones, edge by edge: with short rows, the ends are mispredicted."""
+    far, far_out = v[offset:], out[offset:]
+    for k in range(rows.size):
+        i, j = rows[k], indices[k]
+        out[i] += far[j]
+        far_out[j] += v[i]
+
+
 @intrinsic
 def _add_pair(typing: Any, out: Any, at: Any, first: Any, second: Any) -> Any:
     """``out[at : at + 2] += first, second`` as one vector operation, which numba does not find."""
@@ -168,11 +178,11 @@ def screen(
 def evaluate(
     first: int, offset: int, begin: Array, end: Array, indices: Array, values: Array,
     ease: Array, base: Array, u: Array,
-    out: Array, kept_ptr: Array, kept_indices: Array, kept_ease: Array,
+    out: Array, kept_ptr: Array, kept_indices: Array, kept_ease: Array, kept_rows: Array,
 ) -> None:  # fmt: skip
-    """One pass over X = max(0, C + (uᵢ + uⱼ)/W²), which also lists its positive entries.
+    """One pass over X = max(0, C + (uᵢ + uⱼ)/W²), which lists the positive off-diagonal entries.
 
-    `out` receives (row sum, Σ 1/W² over positive entries) for each node, then ¼ Σ W²X².
+    `out` receives (row sum, the Hessian's diagonal) for each node, then ¼ Σ W²X².
     """
     far, far_out = u[offset:], out[2 * offset :]
     kept, energy = np.uint64(0), 0.0
@@ -183,12 +193,8 @@ def evaluate(
         if low < high and indices[low] + offset == node:
             share = 1.0 if ease is None else ease[low]
             x = _entry(values[low], share, base, node, node, own + own)
-            if x > 0:
-                kept_indices[kept] = node
-                if kept_ease is not None:
-                    kept_ease[kept] = share
-                kept += np.uint64(1)
-                total, degree, squares = x, share, 0.5 * x * x / share
+            total = x if x > 0 else 0.0
+            degree, squares = 2 * share if x > 0 else 0.0, 0.5 * total * total / share
             low += np.uint64(1)
         for k in range(low, high):
             j, share = indices[k], 1.0 if ease is None else ease[k]
@@ -197,6 +203,8 @@ def evaluate(
             positive = x > 0
             x, counted = x if positive else 0.0, share if positive else 0.0
             kept_indices[kept] = j
+            if kept_rows is not None:
+                kept_rows[kept] = node
             if kept_ease is not None:
                 kept_ease[kept] = share
                 degree += counted
@@ -205,9 +213,9 @@ def evaluate(
             squares += x * x / share
             _add_pair(far_out, np.uint64(2) * j, x, counted)
         kept_ptr[i + 1] = kept
-        _add_pair(
-            out, np.uint64(2 * node), total, np.float64(kept - start) if ease is None else degree
-        )
+        if kept_ease is None:
+            degree += kept - start
+        _add_pair(out, np.uint64(2 * node), total, degree)
         energy += squares
     out[-1] += 0.5 * energy
 

@@ -199,17 +199,22 @@ class _Dual:
         self, state: Iterate, point: Point, direction: FloatArray, slope: float
     ) -> Point | None:
         """Backtrack until φ falls enough (Armijo), and adapt the damping to what that took."""
-        gain = state.inflation * dot(self.targets, direction)
-        noise = 1e-11 * (point.energy + state.inflation * dot(self.targets, np.abs(state.u)))
         length = 1.0
         for _ in range(50 if slope < 0 else 0):
             u = state.u + length * direction
             trial = self.evaluate(state, u)
             new_slope = slope + dot(trial.sums - point.sums, direction)
-            change = trial.energy - point.energy - length * gain
-            if max(abs(change), -length * slope) < noise:
+            if new_slope <= 0:  # By convexity, φ has fallen all the way.
+                break
+            change = (
+                trial.energy
+                - point.energy
+                - length * state.inflation * dot(self.targets, direction)
+            )
+            size = point.energy + state.inflation * dot(self.targets, np.abs(u))
+            if max(abs(change), -length * slope) < 1e-11 * size:
                 change = length * (slope + new_slope) / 2  # slopes keep the digits that φ has lost
-            if new_slope <= 0 or change <= 1e-4 * length * slope:
+            if change <= 1e-4 * length * slope:
                 break
             length *= min(0.7, max(0.1, slope / (slope - new_slope)))
         else:

@@ -8,7 +8,19 @@ import scipy.sparse as sp
 from dask_opt._errors import InputError
 from dask_opt._typing import BoolArray, FloatArray, IntArray
 from dask_opt.scaling import _kernels
-from dask_opt.scaling._blocks import LARGEST_ENTRY, Block, Edges, Rows, Task, View, row_numbers
+from dask_opt.scaling._blocks import (
+    LARGEST_ENTRY,
+    Active,
+    Block,
+    Edges,
+    Rows,
+    Task,
+    View,
+    row_numbers,
+)
+
+#: Below this many edges a row, the Hessian is applied edge by edge.
+SHORT_ROW = 10
 
 
 class BlockSurvey(NamedTuple):
@@ -97,62 +109,68 @@ def _candidates(block: Block, view: View, u: FloatArray) -> Edges:
         return edges
     if screen.view == view and screen.edges is not None and (u <= screen.ceiling).all():
         return screen.edges
-    size = int((edges.end - edges.begin).sum())
-    if size < 16 * max(block.active[2].end[-1], u.size) or screen.margin < 1e-3:
+    size = edges.size
+    if size < 16 * max(block.active.edges.size, u.size) or screen.margin < 1e-3:
         return edges
     sizes = np.abs(u, where=u > -np.inf, out=np.zeros(u.size))
     screen.view, screen.ceiling = view, u + screen.margin * (sizes + sizes.mean())
     indptr = np.zeros(edges.begin.size + 1, np.int64)
     indices, values = np.empty(size // 4, np.uint32), np.empty(size // 4)
     if _kernels.screen(*edges[:6], screen.ceiling, indptr, indices, values):
-        screen.edges = Edges(*edges[:2], indptr[:-1], indptr[1:], indices, values, None)
+        screen.edges = Edges(*edges[:2], indptr[:-1], indptr[1:], indices, values, None, indptr[-1])
     else:
         screen.edges, screen.margin = None, screen.margin / 3
     return screen.edges or edges
 
 
-def _evaluate(block: Block, view: View, u: FloatArray) -> tuple[FloatArray, Edges]:
+def _evaluate(block: Block, view: View, u: FloatArray) -> tuple[FloatArray, Active]:
     edges = _candidates(block, view, u)
-    size = int((edges.end - edges.begin).sum()) + 1
+    size = edges.size + 1
     out, indptr = np.zeros(2 * view.nodes + 1), np.zeros(edges.begin.size + 1, np.int64)
     indices, ease = np.empty(size, np.uint32), None if edges.ease is None else np.empty(size)
-    _kernels.evaluate(*edges, *_parts(u), out, indptr, indices, ease)
-    active = Edges(edges.first, edges.offset, indptr[:-1], indptr[1:], indices, None, ease)
-    block.active = (view, u, active)
-    return out, active
+    short = ease is None and size < SHORT_ROW * edges.begin.size
+    rows = np.empty(size, np.uint32) if short else None
+    _kernels.evaluate(*edges[:7], *_parts(u), out, indptr, indices, ease, rows)
+    size = int(indptr[-1])
+    kept = Edges(*edges[:2], indptr[:-1], indptr[1:], indices[:size], None, ease, size)
+    block.active = Active(view, u, kept, None if rows is None else rows[:size])
+    return out, block.active
 
 
 def evaluate(block: Block, view: View, u: FloatArray) -> FloatArray:
-    """Row sums and degrees of X(u), interleaved, then ¼ Σ W²X²."""
+    """The row sums of X(u) and the Hessian's diagonal, interleaved, then ¼ Σ W²X²."""
     return _evaluate(block, view, u)[0]
 
 
-def active_edges(block: Block, view: View, u: FloatArray) -> Edges:
-    """The positive entries of X(u), which the last evaluation has usually left behind."""
-    if block.active is not None:
-        known_view, known_u, edges = block.active
-        if known_u is u or (known_view == view and np.array_equal(known_u, u)):
-            block.active = (view, u, edges)
-            return edges
+def _active(block: Block, view: View, u: FloatArray) -> Active:
+    known = block.active
+    if known is not None and known.u is u:
+        return known
+    if known is not None and known.view == view and np.array_equal(known.u, u):
+        return known
     return _evaluate(block, view, u)[1]
 
 
 def multiply_active(block: Block, view: View, u: FloatArray, v: FloatArray) -> FloatArray:
     """The off-diagonal part of the Hessian at `u`, times `v`."""
-    edges = active_edges(block, view, u)
-    return _multiply(edges, edges.ease, v)
+    _, _, edges, rows = _active(block, view, u)
+    if rows is None:
+        return _multiply(edges, edges.ease, v)
+    out = np.zeros(v.size)
+    _kernels.multiply_pairs(edges.offset, rows, edges.indices, v, out)
+    return out
 
 
 def list_active(block: Block, view: View, u: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
     """Both nodes and 1/W² of each positive edge."""
-    edges = active_edges(block, view, u)
+    edges = _active(block, view, u).edges
     near = row_numbers(edges.first, np.concatenate([[0], edges.end]))
     ease = np.ones(near.size) if edges.ease is None else edges.ease[: near.size]
     return near, edges.indices[: near.size].astype(np.int64) + edges.offset, ease
 
 
 def count_active(block: Block, view: View, u: FloatArray) -> int:
-    return int(active_edges(block, view, u).end[-1])
+    return _active(block, view, u).edges.size
 
 
 def sample_edges(

@@ -19,8 +19,7 @@ import numpy as np
 import psutil
 
 from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray
-from dask_opt.scaling._blocks import Block, Edges, PairwiseSum, Rows, Task, View, as_rows
+from dask_opt.scaling._blocks import Active, Block, Edges, PairwiseSum, Rows, Task, View, as_rows
 from dask_opt.scaling._kernels import Array, compiled
 from dask_opt.storage import MatrixStore, is_store
 
@@ -129,7 +128,7 @@ class _HeldBlock(Block):
         self._view: View | None = None
         self._held: tuple[Any, ...] = ()
         self._edge_bytes = self._active_bytes = 0
-        self._trimmed: Any = None
+        self._trimmed: Active | None = None
 
     @property
     def size(self) -> int:
@@ -142,7 +141,9 @@ class _HeldBlock(Block):
     def edges(self, view: View) -> Edges:
         arrays = self._held if view == self._view else self._load(view)
         indptr, indices, values = (a.load() if isinstance(a, _Spilled) else a for a in arrays)
-        return Edges(self.first, view.offset, indptr[:-1], indptr[1:], indices, values, None)
+        return Edges(
+            self.first, view.offset, indptr[:-1], indptr[1:], indices, values, None, indices.size
+        )
 
     def _load(self, view: View) -> tuple[Any, ...]:
         self._view, self._held, self._edge_bytes = None, (), 0
@@ -171,15 +172,20 @@ class _HeldBlock(Block):
             return task(self, *args)
         finally:
             self.forget_rows()
-            if self.active is not None and self.active[2] is not self._trimmed:
-                self._trim(*self.active)
+            if self.active is not None and self.active is not self._trimmed:
+                self._trim(self.active)
 
-    def _trim(self, view: View, u: FloatArray, edges: Edges) -> None:
-        indices = edges.indices[: edges.end[-1]]
+    def _trim(self, active: Active) -> None:
+        """Copy the lists out of their oversized buffers, or drop them."""
+        edges, rows = active.edges, active.rows
+        size = edges.indices.nbytes * (1 if rows is None else 2)
         self.active, self._trimmed, self._active_bytes = None, None, 0
-        if self._shelf.has_room(indices.nbytes):
-            self._trimmed = edges._replace(indices=indices.copy())
-            self.active, self._active_bytes = (view, u, self._trimmed), indices.nbytes
+        if self._shelf.has_room(size):
+            self.active = self._trimmed = active._replace(
+                edges=edges._replace(indices=edges.indices.copy()),
+                rows=None if rows is None else rows.copy(),
+            )
+            self._active_bytes = size
 
 
 _SHELVES: dict[tuple[str, int], _Shelf] = {}
