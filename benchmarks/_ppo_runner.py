@@ -14,9 +14,8 @@ import time
 
 def dask_opt_trainer():
     import gymnasium  # noqa: F401
-    import tensorflow  # noqa: F401
 
-    from dask_opt.workflows.ppo import train
+    from dask_opt.workflows.ppo import _update, train  # noqa: F401  (TensorFlow)
 
     def run(environment, steps, seed):
         training = train(environment, steps=steps, seed=seed)

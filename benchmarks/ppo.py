@@ -13,9 +13,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.common import ONE_THREAD, OUT, PEERS_PYTHON, print_table
+from dask_opt.storage import read_study
+from dask_opt.workflows.ppo import objective
 
 STEPS = 20_480
-TASKS = ["CartPole-v1", "InvertedDoublePendulum-v5", "Hopper-v5"]
+SEEDS = 5
+TASKS = ["CartPole-v1", "Hopper-v5"]
 
 
 def trainings(library, environment, steps, seeds):
@@ -23,7 +26,6 @@ def trainings(library, environment, steps, seeds):
     arguments = map(str, (library, environment, steps, *seeds))
     finished = subprocess.run(
         [python, "-m", "benchmarks._ppo_runner", *arguments],
-        env={**os.environ, **ONE_THREAD},
         capture_output=True,
         text=True,
     )
@@ -41,14 +43,11 @@ def speed():
     print_table(["Task", "dask-opt, steps/s", "SB3, steps/s", "Ratio"], map(row, TASKS))
 
 
-def returns(seeds=5):
-    def summary(values):
-        return f"{np.mean(values):.1f} ± {np.std(values, ddof=1) / np.sqrt(seeds):.1f}"
-
+def returns():
     def row(task):
-        both = [trainings(library, task, STEPS, range(seeds)) for library in ("dask-opt", "sb3")]
+        both = [trainings(library, task, STEPS, range(SEEDS)) for library in ("dask-opt", "sb3")]
         return task, *(
-            summary([np.mean(run["returns"][part]) for run in runs])
+            mean_and_error([np.mean(run["returns"][part]) for run in runs])
             for part in (slice(None), slice(-20, None))
             for runs in both
         )
@@ -73,9 +72,41 @@ def hopper():
     print_table(["Steps", "Episodes", "Mean return", "Last 20"], [row])
 
 
+def tuning():
+    """Tune the short example, then train each strategy's choice afresh, free of a trial's luck."""
+    figure = Figure(figsize=(7, 3.6), layout="constrained")
+    axes = figure.subplots()
+    rows = [["untuned defaults", "", "", retrained({})]]
+    for strategy in ("auto", "random"):
+        out = OUT / f"ppo-cartpole-{strategy}"
+        command = ["tune", "--example", "ppo-cartpole", "--strategy", strategy, "--out", out]
+        subprocess.run([sys.executable, "-m", "dask_opt", *command, "--workers=1"], check=True)
+        study = read_study(out)
+        values = -np.array([trial.value for trial in study.trials])
+        numbers = np.arange(1, len(values) + 1)
+        (line,) = axes.step(numbers, np.maximum.accumulate(values), where="post", label=strategy)
+        axes.plot(numbers, values, ".", color=line.get_color())
+        last = float(np.median(values[-10:]))
+        rows.append([strategy, float(values.max()), last, retrained(study.recommended.params)])
+    axes.set(xlabel="trial", ylabel="mean return", title="ppo-cartpole: trials, and best so far")
+    axes.legend(frameon=False)
+    figure.savefig(OUT / "ppo-tuning.png", dpi=110)
+    print_table(["Strategy", "Best trial", "Median of last batch", "Retrained"], rows)
+
+
+def retrained(params):
+    runs = [objective(params, env="CartPole-v1", steps=STEPS, seed=seed) for seed in range(SEEDS)]
+    return mean_and_error(-np.array(runs))
+
+
+def mean_and_error(values):
+    return f"{np.mean(values):.1f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.1f}"
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, returns, hopper)}
+    parts = {part.__name__: part for part in (speed, returns, hopper, tuning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
+    os.environ.update(ONE_THREAD)
     OUT.mkdir(exist_ok=True)
     parts[parser.parse_args().part]()

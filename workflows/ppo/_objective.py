@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from dask_opt import workflows
 from dask_opt._errors import InputError
+from dask_opt.workflows import current_trial
 from dask_opt.workflows.ppo._settings import is_real
 from dask_opt.workflows.ppo._train import Training, train
 
@@ -33,7 +33,7 @@ def objective(params: Mapping[str, Any], *, env: Any, **fixed: Any) -> float:
     >>> objective({"one_minus_discount": 0.01}, env="CartPole-v1", steps=2048) < 0
     True
     """
-    trial = workflows.current_trial()
+    trial = current_trial()
 
     def report(training: Training) -> None:
         if len(training.episode_returns):

@@ -1,4 +1,4 @@
-"""Collect experience with NumPy alone: one TensorFlow call costs more than most simulators' step."""
+"""Collect experience with NumPy alone: a TensorFlow call costs more than a simulator's step."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -2,13 +2,18 @@
 
 import functools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import tensorflow as tf
 from numpy.typing import NDArray
 
+from dask_opt._tensorflow import import_quietly
 from dask_opt.workflows.ppo._network import Floats, Layers, Layout, group
+
+if TYPE_CHECKING:
+    import tensorflow as tf
+else:
+    tf = import_quietly("tensorflow")
 
 _BETA1, _BETA2, _EPSILON = 0.9, 0.999, 1e-5
 #: XLA saves about 0.1 ms a minibatch, and takes over a second to compile each minibatch size.

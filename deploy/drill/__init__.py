@@ -1,0 +1,1 @@
+"""A rehearsal of cluster faults. Run it from the root of the clone: python -m deploy.drill"""

@@ -1,0 +1,104 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import dask
+import pytest
+import yaml
+from distributed.cli import dask_scheduler, dask_worker
+
+import dask_opt
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+needs_openssl = pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
+
+
+def run(*command, **options):
+    return subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+
+
+def containers():
+    """The role, image and command of each Dask container, in Compose and in Kubernetes."""
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    cluster = next(yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text()))["spec"]
+    for role in ("scheduler", "worker"):
+        yield role, services[role]["image"], services[role]["command"]
+        (container,) = cluster[role]["spec"]["containers"]
+        yield role, container["image"], container["args"]
+
+
+@pytest.mark.parametrize(("role", "image", "command"), list(containers()))
+def test_dask_accepts_each_containers_command_and_it_asks_for_tls(role, image, command, tmp_path):
+    for name in ("ca.crt", "tls.crt", "tls.key"):
+        (tmp_path / name).touch()
+    main = {"scheduler": dask_scheduler, "worker": dask_worker}[role].main
+    arguments = [word.replace("/certs", str(tmp_path)) for word in command[2:]]
+    parsed = main.make_context(role, arguments).params
+    assert command[:2] == ["dask", role]
+    assert all(parsed[name] for name in ("tls_ca_file", "tls_cert", "tls_key"))
+    assert image.endswith(f"dask-opt:{dask_opt.__version__}")
+
+
+def test_the_image_is_built_from_files_that_exist_and_does_not_run_as_root():
+    lines = [line.split() for line in (DEPLOY / "Dockerfile").read_text().splitlines()]
+    copies = [words[1:-1] for words in lines if words[:1] == ["COPY"] and "--" not in words[1]]
+    sources = {source for words in copies for source in words}
+    assert all((DEPLOY.parent / source).exists() for source in sources)
+    let_through = (DEPLOY / "Dockerfile.dockerignore").read_text().splitlines()
+    assert sources == {line[1:] for line in let_through if line.startswith("!")}
+    assert [words[1] for words in lines if words[:1] == ["USER"]] == ["1000:1000"]
+
+
+def test_dask_knows_every_setting_of_the_cluster_configuration():
+    def check(ours, known):
+        for name, value in ours.items():
+            assert name in known
+            if isinstance(value, dict) and name != "pre-spawn-environ":
+                check(value, known[name])
+
+    check(
+        yaml.safe_load((DEPLOY / "dask.yaml").read_text()), dask.config.merge(*dask.config.defaults)
+    )
+
+
+@pytest.fixture
+def certs(tmp_path):
+    assert run("sh", DEPLOY / "make-certs.sh", tmp_path / "certs").returncode == 0
+    return tmp_path / "certs"
+
+
+@needs_openssl
+def test_keys_are_private_and_the_authoritys_is_not_kept(certs):
+    keys = sorted(certs.parent.rglob("*.key"))
+    assert [key.parent.name for key in keys] == ["client", "scheduler", "worker"]
+    assert {key.stat().st_mode & 0o777 for key in keys} == {0o600}
+    assert len({key.read_text() for key in keys}) == 3
+
+
+@needs_openssl
+def test_certificates_are_never_overwritten(certs):
+    before = (certs / "worker" / "tls.key").read_text()
+    again = run("sh", DEPLOY / "make-certs.sh", certs)
+    assert again.returncode == 2
+    assert "exists" in again.stderr
+    assert (certs / "worker" / "tls.key").read_text() == before
+
+
+@needs_openssl
+def test_a_slurm_job_starts_one_thread_workers_under_tls(certs):
+    pytest.importorskip("dask_jobqueue")
+    loopback = "lo" if sys.platform == "linux" else "lo0"
+    flags = ["--certs", certs, "--cores=3", "--partition=short", f"--interface={loopback}"]
+    script = run(sys.executable, DEPLOY / "slurm.py", *flags, "--dry-run", "tune", cwd=certs).stdout
+    for part in ("#SBATCH -p short", "tls://127.0.0.1", "--nthreads 1", "--nworkers 3"):
+        assert part in script
+    assert f"--tls-key {certs / 'worker' / 'tls.key'}" in script
+    assert os.fspath(certs / "client") not in script
+
+
+def test_the_slurm_script_names_a_missing_certificate(tmp_path):
+    refused = run(sys.executable, DEPLOY / "slurm.py", "--certs", tmp_path, "tune")
+    assert refused.returncode == 2
+    assert "ca.crt: no such file" in refused.stderr
