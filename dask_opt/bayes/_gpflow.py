@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -137,19 +137,31 @@ class CustomModel:
         self._variables = self.model.trainable_variables
         #: The variables as the user set them.
         self.start = np.concatenate([[], *(v.numpy().ravel() for v in self._variables)])
-        points, vector = [None, width], [None]
+        self._width = width
         try:
-            self.loss = _trace(self._loss, vector, points, vector, [], [])
-            self._values = _trace(self._prior_values, points, points, [], [])
-            self._pullback = _trace(
-                self._prior_pullback, points, points, [], [], vector, vector, [None, None]
-            )
-            self._values(np.full((2, width), 0.5), np.zeros((1, width)), 1.0, 0.0)
-        except (ValueError, TypeError, np.linalg.LinAlgError) as error:
+            self.loss = _trace(self._loss, [None], [None, width], [None], [], [])
+            with tf.device("/CPU:0"):
+                self._prior_values(np.full((2, width), 0.5), np.zeros((1, width)), 1.0, 0.0)
+        except (
+            ValueError,
+            TypeError,
+            tf.errors.OpError,
+            check_shapes.exceptions.CheckShapesError,
+        ) as error:
             raise InputError(
                 f"the kernel or mean function cannot take this space's {width} columns (one for "
                 f"each number, one for each choice): {str(error).strip().splitlines()[0]}"
             ) from error
+
+    @cached_property
+    def _values(self) -> Callable[..., list[Any]]:
+        points = [None, self._width]
+        return _trace(self._prior_values, points, points, [], [])
+
+    @cached_property
+    def _pullback(self) -> Callable[..., list[Any]]:
+        points = [None, self._width]
+        return _trace(self._prior_pullback, points, points, [], [], [None], [None], [None, None])
 
     def _assign(self, theta: Any) -> None:
         first = 1
@@ -184,10 +196,10 @@ class CustomModel:
             total = tf.add_n([tf.reduce_sum(weight * value) for weight, value in pairs])
         return [_gradients(tape, total, X)]
 
-    def prior(self, theta: FloatArray, width: int, gain: float, shift: float) -> Prior:
+    def prior(self, theta: FloatArray, gain: float, shift: float) -> Prior:
         """The prior at θ: in NumPy where there is a formula, else through TensorFlow."""
         self._assign(theta)
-        kernel, kind = self.kernel, type(self.kernel).__name__
+        kernel, kind, width = self.kernel, type(self.kernel).__name__, self._width
         flat = (type(None), gpflow.functions.Zero, gpflow.functions.Constant)
         if (
             kind in NumpyPrior.KINDS

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dask_opt._typing import BoolArray, FloatArray
+from dask_opt._typing import BoolArray, FloatArray, IntArray
 from dask_opt.bayes._ascent import ascend_rows
 from dask_opt.bayes._scores import Score, log_ei
 from dask_opt.bayes._situation import Situation
@@ -48,12 +48,12 @@ class Greedy:
         self.gate = situation.gate.copy()
         pool = _candidates(situation, pool_size)
         safe = self.gate.safe(pool)
-        self.pool = pool[safe] if safe.any() else pool
-        self._anchors = self.posterior.prior.anchor(self.pool)
-        self._means, self._variances, V = self.posterior.whiten(self.pool)
+        self._pool = pool[safe] if safe.any() else pool
+        self._anchors = self.posterior.prior.anchor(self._pool)
+        self._means, self._variances, V = self.posterior.whiten(self._pool)
         self._V = np.empty((V.shape[1] + len(situation.pending) + picks, len(V)))
         self._V[: V.shape[1]] = V.T
-        self._runners_up = self.pool[:0]
+        self._runners_up = self._pool[:0]
 
     def imagine(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> None:
         """Go on as if x came out `surprises` standard deviations above its mean."""
@@ -64,6 +64,13 @@ class Greedy:
         self._means = self._means + np.outer(column, surprises)
         self._variances = np.maximum(self._variances - column**2, self.posterior.jitter)
         self.posterior = self.posterior.imagine(x, surprises)
+
+    def promising(self, size: int, power: float) -> FloatArray:
+        """Random candidates, drawn in proportion to this power of their one-point OEI."""
+        gain, variances = self.posterior.best[0] - self._means[:, 0], self._variances
+        alone = np.maximum(gain, 0.0) + variances / 2 / (np.sqrt(gain**2 + variances) + abs(gain))
+        keys = power * np.log(alone) + self.situation.rng.gumbel(size=len(alone))
+        return self._pool[np.resize(np.argsort(-keys), size)]
 
     def pick(self, score: Score = log_ei, penalty: Penalty | None = None) -> FloatArray:
         """The new point of highest score."""
@@ -77,10 +84,10 @@ class Greedy:
 
         values = score(self._means, self._variances, posterior.best)[0]
         if penalty is not None:
-            values = values + penalty(self.pool)[0]
+            values = values + penalty(self._pool)[0]
         ranking = np.argsort(-values)
         X = self._starts(ranking)
-        if space.numeric.any() and len(self.pool) < space.size:
+        if space.numeric.any() and len(self._pool) < space.size:
             X, reached = self._climb(function, X, space.numeric)
             if (space.numeric != space.real).any():
                 X, reached = self._climb(function, space.snap(X), space.real)
@@ -89,11 +96,11 @@ class Greedy:
             X, self._runners_up = X[order], X[order[1:3]]
         else:
             X = X[:0]
-        return self.gate.first(itertools.chain(X, (self.pool[row] for row in ranking)))
+        return self.gate.first(itertools.chain(X, (self._pool[row] for row in ranking)))
 
-    def _starts(self, ranking: FloatArray) -> FloatArray:
+    def _starts(self, ranking: IntArray) -> FloatArray:
         """Good candidates, each the best of those not close to an earlier one."""
-        leaders = self.pool[ranking[:200]]
+        leaders = self._pool[ranking[:200]]
         distances, chosen = np.full(len(leaders), np.inf), [0]
         for count in range(_STARTS - 1):
             distances = np.minimum(distances, ((leaders - leaders[chosen[-1]]) ** 2).sum(axis=1))

@@ -91,7 +91,7 @@ class Posterior:
     def second_order(
         self, X: FloatArray, on_mean: FloatArray, on_cov: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The pieces of (2.8): ∂μ and ∂Σ along each entry of X, and the weighted Hessian of both."""
+        """For (2.8): ∂μ and ∂Σ along each entry of X, and the weighted Hessian of both."""
         assert isinstance(self.prior, NumpyPrior)
         (k, d), n, residuals = X.shape, len(self.anchors), self.residuals[:, 0]
         anchors = np.concatenate((self.anchors, self.prior.anchor(X)))

@@ -217,8 +217,9 @@ def curvature(point: Iterate, scale: FloatArray, *, exact: bool = False) -> Floa
     # Cholesky columns costs one matrix product. The next column follows in closed form.
     # A Newton step needs only two digits of it, so single precision serves.
     cutoff, precision = (1e-7, np.float64) if exact else (0.15, np.float32)
-    Z = np.where(np.abs(Z) > 1e-8, Z, 0.0).astype(precision)
-    residual, total = np.ones_like(s), np.zeros(matrix.shape, precision)
+    Z = np.asarray(np.where(np.abs(Z) > 1e-8, Z, 0.0), precision)
+    residual = np.ones_like(s)
+    total: FloatArray = np.zeros((len(Z), len(Z)), Z.dtype)
     while abs(residual[pivot := int(np.abs(residual).argmax())]) > cutoff:
         column = residual * (2 * root * root[pivot] / (s + s[pivot]))
         term = (Z * column.astype(precision)) @ Z.T

@@ -21,10 +21,11 @@ OEI_SHARES = 0.1, 0.5
 
 
 def oei(situation: Situation, count: int) -> FloatArray:
-    """The thesis's method: the batch of highest OEI, by local ascent from 20 random batches."""
+    """The thesis's method: the batch of highest OEI, by local ascent from 20 random starts."""
     greedy, batch = _believing_pending(situation, count), np.empty((0, situation.space.width))
     while size := min(count - len(batch), _OEI_PART):
-        starts = [situation.space.sample(size, situation.rng) for _ in range(20)]
+        starts = [situation.space.sample(size, situation.rng) for _ in range(8)]
+        starts += [greedy.promising(size, power) for power in (1, 2, 4) * 4]
         # Every start gets a few steps, and the most promising go on to convergence.
         rounds = [(20, 4), (3, 50)] if size <= 40 else [(4, 4), (2, 50)]
         batch = np.vstack((batch, _joint_batch(greedy, starts, rounds)))
@@ -40,7 +41,7 @@ def auto(situation: Situation, count: int) -> FloatArray:
         batch.append(greedy.pick())
         greedy.imagine(batch[-1])
     while size := min(count - len(batch), _AUTO_PART):
-        starts = [situation.rng.choice(greedy.pool, size) for _ in range(8)]
+        starts = [greedy.promising(size, power) for power in (1, 2, 3, 4) * 2]
         batch += _joint_batch(greedy, starts, [(1, 12)])
     return np.array(batch)
 

@@ -197,7 +197,7 @@ class Surrogate:
         if self._custom is None:
             prior = default.default_prior(theta)
         else:
-            prior = self._custom.prior(theta, self._width, self._sign * scaling.gain, scaling.shift)
+            prior = self._custom.prior(theta, self._sign * scaling.gain, scaling.shift)
         rows, noise = representatives(X, y, POSTERIOR_POINTS), float(np.exp(theta[default.NOISE]))
         X, values, noises = X[rows], scaling.values[rows], np.full(len(rows), noise)
         posterior = Posterior.given(prior, X, values, noises)

@@ -66,7 +66,7 @@ def test_the_snapshot_of_a_users_model_equals_gpflow(backend, name):
         kernel = getattr(gpflow.kernels, name)(1.3, lengthscales=[0.3, 0.4, 0.8])
         mean = gpflow.functions.Constant([0.4])
     custom = backend.CustomModel(kernel, mean, 3)
-    prior = custom.prior(np.append(0.0, custom.start), 3, 1.0, 0.0)
+    prior = custom.prior(np.append(0.0, custom.start), 1.0, 0.0)
     assert isinstance(prior, NumpyPrior) == (name != "sum")
     model = gpflow.models.GPR((X, Y[:, None]), kernel, mean, noise_variance=1e-3)
     assert_equals_gpflow(backend, posterior_of(prior, 1e-3), model)
