@@ -3,8 +3,8 @@
 python -m benchmarks.sqp_directions [NAME...]
 
 Each problem is solved in two forms: as CUTEst states it, and with its equalities relaxed to ≤,
-which is the form that reproduces the thesis's figures. The Python problems of `optiprofiler` are slow
-to evaluate, so their derivatives are kept in benchmarks/out/cutest.
+which is the form that reproduces the thesis's figures. The Python problems of `optiprofiler` are
+slow to evaluate, so their derivatives are kept in benchmarks/out/cutest.
 """
 
 import sys

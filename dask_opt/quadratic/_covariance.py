@@ -1,6 +1,7 @@
 """The covariance of a data matrix, known through passes over blocks of its rows."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -33,7 +34,10 @@ class LocalBlocks:
 
     def __init__(self, data: Any):
         if not sp.issparse(data):
-            data = np.asarray(data)
+            try:
+                data = np.asarray(data)
+            except ValueError:
+                raise InputError("the data must be a matrix; its rows differ in length") from None
         if data.ndim != 2 or data.dtype.kind not in "biuf":
             raise InputError(
                 f"the data must be a matrix of real numbers; it has shape {data.shape} and "
@@ -59,7 +63,7 @@ class LocalBlocks:
             return
         cuts = np.searchsorted(data.indptr, np.arange(_BLOCK, data.nnz, _BLOCK))
         edges = np.unique([0, *cuts, rows])
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in pairwise(edges):
             span = slice(data.indptr[start], data.indptr[stop])
             # Assigned, since the constructor would copy a small view of a large array.
             block = sp.csr_array((stop - start, columns))

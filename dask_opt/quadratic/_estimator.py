@@ -3,7 +3,6 @@
 import warnings
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
@@ -33,6 +32,7 @@ class ActiveSetPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     Examples
     --------
+    >>> import numpy as np
     >>> data = np.random.default_rng(0).standard_normal((50, 20))
     >>> model = ActiveSetPCA(2, nonzeros=4).fit(data)
     >>> model.transform(data).shape, np.count_nonzero(model.components_, axis=1).tolist()

@@ -26,7 +26,7 @@ def first_row_on_circle(
     In t = tan(θ/2) that is the quadratic (slack + 2 outward) t² − 2 forward t + slack.
     """
     grazing = GRAZING * radius
-    lead, forward = slack + 2 * outward, forward - grazing
+    lead, forward = slack + 2 * outward, np.where(np.abs(forward) > grazing, forward, -grazing)
     discriminant = forward * forward - slack * lead
     rows = np.flatnonzero((discriminant >= 0) & ((forward > 0) | (lead < -2 * grazing)))
     rate, root = forward[rows], np.sqrt(discriminant[rows])

@@ -161,21 +161,21 @@ def check_sparsity(nonzeros: int | None, gamma: float | None, nonnegative: bool)
 def _starts(
     covariance: Covariance, sparsity: Sparsity, random: np.random.Generator
 ) -> Iterator[FloatArray]:
-    """Estimates of Σx: from each side of the leading component, and from the widest variable."""
+    """Estimates of Σx: from the widest variable, and from each side of two leading components."""
     widest = np.eye(1, covariance.size, int(covariance.diagonal.argmax()))[0]
     yield covariance.multiply(widest)
     if sparsity.nonzeros == 1 or sparsity.gamma == 1:
         return
-    leading = _leading_component(covariance, random)
-    sides = [np.maximum(leading, 0.0), np.maximum(-leading, 0.0)]
-    if min(map(norm, sides)) < 0.01:
-        yield max(sides, key=norm)
-    else:
-        yield from sides if sparsity.nonnegative else [leading, *sides]
+    for leading in _leading_components(covariance, random):
+        sides = [np.maximum(leading, 0.0), np.maximum(-leading, 0.0)]
+        if min(map(norm, sides)) < 0.1:
+            yield max(sides, key=norm)
+        else:
+            yield from sides if sparsity.nonnegative else [leading, *sides]
 
 
-def _leading_component(covariance: Covariance, random: np.random.Generator) -> FloatArray:
-    """The first eigenvector of Σ by Lanczos steps; a rough one, since it is only a start."""
+def _leading_components(covariance: Covariance, random: np.random.Generator) -> FloatArray:
+    """The first two eigenvectors of Σ as rows, by Lanczos steps. Rough ones do for starts."""
     v = random.standard_normal(covariance.size) * np.sqrt(np.maximum(covariance.diagonal, 0.0))
     basis, diagonal, beside = [v / norm(v)], [], list[float]()
     for _ in range(20):
@@ -188,7 +188,7 @@ def _leading_component(covariance: Covariance, random: np.random.Generator) -> F
             break
         beside.append(norm(w))
         basis.append(w / norm(w))
-    return np.asarray(sum(c * v for c, v in zip(vectors[:, -1], basis, strict=False)))
+    return vectors[:, :-3:-1].T @ np.array(basis[: len(values)])
 
 
 def _climb(

@@ -9,7 +9,7 @@ SPECTRA = [
 ]  # fmt: skip
 
 
-def spectral_problem(kind, n, seed):
+def spectral_problem(kind, n, seed, *, rotate=True):
     """Eigenvalues, q in the eigenbasis and that basis, for radius 1."""
     random = np.random.default_rng(seed)
     values = np.sort(random.uniform(-1, 3, n))
@@ -35,7 +35,7 @@ def spectral_problem(kind, n, seed):
     if kind == "singular":
         values += 2.0
         c[0] = 0.0
-    return values, c, np.linalg.qr(random.standard_normal((n, n)))[0]
+    return values, c, np.linalg.qr(random.standard_normal((n, n)))[0] if rotate else None
 
 
 def secular_reference(values, c, ball):

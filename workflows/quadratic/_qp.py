@@ -49,7 +49,7 @@ class Settings:
 
 
 def solve_files(files: Sequence[str], settings: Settings, restarts: int, run: RunOptions) -> int:
-    """Solve each file from its own start and from `restarts` random ones. Returns the exit status."""
+    """Solve each file from its own start and `restarts` random ones; return the exit status."""
     if not 0 <= restarts <= MAX_RESTARTS:
         raise InputError(f"--restarts must be from 0 to {MAX_RESTARTS:,}, not {restarts}")
     # The driver reads, so workers need no shared disk. A file's jobs follow each other.

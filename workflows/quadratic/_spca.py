@@ -169,6 +169,5 @@ def _print_components(record: JobRecord) -> None:
         text = ", ".join(items) or "no variance is left"
         for line in textwrap.wrap(text, width - 2, break_long_words=False, break_on_hyphens=False):
             print("  " + line.replace("\0", " "))
-    say(
-        f"{record.status}, in {record.fields['products']} products. Weights are in {record.fields['out']}"
-    )
+    products, out = record.fields["products"], record.fields["out"]
+    say(f"{record.status}, after {products} products. The weights are in {out}")
