@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +25,15 @@ from dask_opt.workflows.dashboard import watch
 if TYPE_CHECKING:
     from distributed import Client
 
-__all__ = ["Job", "JobContext", "JobRecord", "JobsResult", "print_records", "run_jobs"]
+__all__ = [
+    "Job",
+    "JobContext",
+    "JobRecord",
+    "JobsResult",
+    "print_records",
+    "print_tally",
+    "run_jobs",
+]
 
 
 @dataclass(frozen=True)
@@ -82,7 +91,7 @@ def run_jobs(
     records = tuple(recorder.records[name] for name in by_name)
     if summary and options.progress and not options.json:
         print_records(records, columns)
-        say(f"{_tally(records)}. Results are in {out}")
+        print_tally(records, out)
     return JobsResult(records, out)
 
 
@@ -100,7 +109,7 @@ def print_records(
         [r.name, r.status, *map(r.fields.get, shown), r.seconds and round(r.seconds, 2)]
         for r in records
     ]
-    print_table(["input", "status", *shown, "seconds"], rows)
+    print_table(["input", "status", *shown, "seconds"], [[*map(_from_here, r)] for r in rows])
 
 
 def _json_line(record: JobRecord, columns: Sequence[str]) -> dict[str, Any]:
@@ -109,9 +118,18 @@ def _json_line(record: JobRecord, columns: Sequence[str]) -> dict[str, Any]:
     return {**line, "error": record.error, "skipped": record.skipped, **record.fields}
 
 
-def _tally(records: Sequence[JobRecord]) -> str:
+def print_tally(records: Sequence[JobRecord], out: Path) -> None:
+    """Print the closing line: how the jobs ended, and where their results are."""
     counts = Counter(record.status for record in records)
-    return ", ".join(f"{count} {status}" for status, count in counts.most_common()) or "No jobs"
+    tally = ", ".join(f"{count} {status}" for status, count in counts.most_common()) or "No jobs"
+    kept = any(record.state == "done" for record in records)
+    say(f"{tally}. Results are in {_from_here(str(out))}" if kept else f"{tally}.")
+
+
+def _from_here(value: Any) -> Any:
+    """A path under the working directory without that directory. Anything else as it is."""
+    here = os.path.join(os.getcwd(), "")
+    return value.removeprefix(here) if isinstance(value, str) and here != os.sep else value
 
 
 def _by_name(jobs: Iterable[Job]) -> dict[str, Job]:

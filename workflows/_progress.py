@@ -34,7 +34,7 @@ class Progress:
     def __exit__(self, *_: object) -> None:
         if self._bar is not None:
             self._bar.stop()
-        elif self._enabled:
+        elif self._enabled and time.monotonic() - self._started >= _LOG_SECONDS[0]:
             self._log()
 
     def update(

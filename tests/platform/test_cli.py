@@ -9,6 +9,7 @@ import typer
 
 import dask_opt
 from dask_opt import InputError, MissingExtraError
+from dask_opt.workflows import _progress
 from dask_opt.workflows._errors import ClusterError
 from dask_opt.workflows._progress import Progress
 from dask_opt.workflows.cli import _app
@@ -30,6 +31,7 @@ def test_help_imports_nothing_heavy():
     with python_process("-c", code) as process:
         out, err = process.communicate()
     assert (process.returncode, err) == (0, "")
+    assert "<" not in out.replace("<=", "") and "...]..." not in out
     assert all(f"Usage: dask-opt {name}" in out for name in _app.COMMANDS)
 
 
@@ -54,6 +56,7 @@ def test_every_command_names_a_missing_input_and_exits_with_2(name, cli, tmp_pat
     ("error", "status", "message"),
     [
         (InputError("a.csv: [red]\x1b[2J"), 2, "error: a.csv: [red]\\x1b[2J\n"),
+        (InputError("time_limit must be positive"), 2, "error: --time-limit must be positive\n"),
         (MissingExtraError("install it"), 2, "error: install it\n"),
         (FileNotFoundError(2, "No such file", "a.csv"), 2, "error: a.csv: No such file\n"),
         (ClusterError("lost"), 1, "error: lost\n"),
@@ -63,7 +66,7 @@ def test_every_command_names_a_missing_input_and_exits_with_2(name, cli, tmp_pat
     ],
 )
 def test_errors_end_in_a_message_and_a_status(cli, monkeypatch, error, status, message):
-    def fail():
+    def fail(time_limit: float = 1):
         raise error
 
     monkeypatch.delenv("DASK_OPT_DEBUG", raising=False)
@@ -104,13 +107,15 @@ def test_ctrl_c_ends_the_cluster_and_says_how_to_resume(tmp_path):
     assert err.endswith("again to resume.\n") and "Traceback" not in err
 
 
-def test_progress_in_a_log_is_a_few_plain_lines(capsys):
+def test_progress_in_a_log_is_a_few_plain_lines(capsys, monkeypatch):
+    done = 0
+    monkeypatch.setattr(_progress, "time", types.SimpleNamespace(monotonic=lambda: done / 20))
     with Progress("tune", total=1000) as bar:
         for done in range(1, 1001):
             bar.update(completed=done, note="best\n0.5")
     out, err = capsys.readouterr()
-    assert out == "" and len(err.splitlines()) < 10 and "\x1b" not in err
-    assert err.splitlines()[-1].startswith("tune 1000/1000 0:") and err.endswith("best 0.5\n")
+    assert out == "" and len(err.splitlines()) == 10 and "\x1b" not in err
+    assert err.endswith("tune 1000/1000 0:00:50 best 0.5\n")
 
 
 def test_progress_on_a_terminal_is_a_bar_that_reads_no_markup(monkeypatch):

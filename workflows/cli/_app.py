@@ -1,17 +1,18 @@
 """The list of commands, and how any of them ends."""
 
-import functools
 import importlib
 import os
+import re
 import signal
 import sqlite3
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from dask_opt import InputError, MissingExtraError, __version__
 from dask_opt.workflows._errors import ClusterError
@@ -60,7 +61,9 @@ def build_app(names: Sequence[str] = COMMANDS) -> typer.Typer:
     app.callback()(_root)
     for name in names:
         module = importlib.import_module(f"dask_opt.workflows.cli._{name}")
-        app.command(name)(_ending_tidily(getattr(module, name)))
+        command = getattr(module, name)
+        summary = (command.__doc__ or "").partition("\n")[0]
+        app.command(name, cls=_Command, short_help=summary)(command)
     return app
 
 
@@ -83,20 +86,37 @@ def _root(
     """
 
 
-def _ending_tidily(command: Callable[..., int | None]) -> Callable[..., None]:
-    @functools.wraps(command)
-    def run(**values: object) -> None:
+class _Command(TyperCommand):
+    """Gives all commands the same usage line, the same errors and the same way to end."""
+
+    def collect_usage_pieces(self, ctx: Any) -> list[str]:
+        arguments = [p for p in self.params if p.param_type_name == "argument"]
+        names = [(p.required, p.metavar or str(p.name).upper()) for p in arguments]
+        return ["[OPTIONS]", *(name if required else f"[{name}]" for required, name in names)]
+
+    def get_help(self, ctx: Any) -> str:
+        # Typer shows Python's types where a parameter has no placeholder, and after an argument.
+        text = re.sub(r" <(list\[)?(str|path)\]?>(?=  )", "", super().get_help(ctx), count=1)
+        return re.sub(r"<(float|int)>", lambda m: "XN"[m[1] == "int"].ljust(len(m[0])), text)
+
+    def invoke(self, ctx: Any) -> None:
         try:
-            status = command(**values) or 0
+            status = super().invoke(ctx) or 0
         except (typer.Exit, typer.BadParameter, BrokenPipeError):
             raise
         except Exception as error:
             if debugging():
                 raise
-            status = _explain(error)
+            status = _explain(self._naming_flags(error))
         raise typer.Exit(status)
 
-    return run
+    def _naming_flags(self, error: Exception) -> Exception:
+        """A check that Python callers share says "tol must be...", where the user typed --tol."""
+        subject, must, rest = str(error).partition(" must ")
+        for parameter in self.params:
+            if isinstance(error, InputError) and must and parameter.name == subject:
+                return InputError(f"{parameter.opts[-1]}{must}{rest}")
+        return error
 
 
 def _dispatch(arguments: list[str]) -> int:

@@ -10,7 +10,6 @@ from dask_opt.workflows.dashboard._snapshot import EXCERPT, Json, Part, Snapshot
 
 #: From pale to dark, as contact maps are usually drawn.
 _RAMP = ("#fff3c4", "#fdbb57", "#f0662e", "#c11b33", "#5c0a3c", "#12020f")
-_MOST_FIGURES = 12
 _FIGURE_BYTES = 5_000_000
 
 
@@ -20,7 +19,9 @@ def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
         meta, records = ledger.meta(), ledger.records()
     if not meta:
         return None
-    columns = [name for name in meta["columns"] if name not in ("input", "status", "seconds")]
+    columns = [
+        name for name in meta["columns"] if name not in ("input", "status", "seconds", "out")
+    ]
     by_name = {record.name: record for record in records}
 
     def details(names: Iterable[str]) -> Iterator[Json]:
@@ -34,7 +35,6 @@ def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
                 }
 
     finished = not any(record.state in ("pending", "running") for record in records)
-    figures = _figure_files(directory)
     return Snapshot(
         head={
             "kind": "jobs",
@@ -45,7 +45,7 @@ def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
             "columns": columns,
         },
         rows=[_row(record, columns, live) for record in records],
-        parts={"figures": Part(figures, lambda: [_figure(path) for path in figures])},
+        parts={"figures": _figures(directory / "regret.png")},
         details=details,
         by_interest=[record.name for record in sorted(records, key=lambda r: r.answered)],
     )
@@ -80,7 +80,11 @@ def _picture(heatmap: Heatmap) -> Json:
     low = high = None
     if shown.any():
         seen = values[shown].astype(float)
-        low, high = float(seen.min()), float(seen.max())
+        # A few extreme cells must not take all the contrast.
+        low, high = np.quantile(seen, [0.01, 0.999], method="nearest").tolist()
+        if low == high:
+            low, high = float(seen.min()), float(seen.max())
+        seen = seen.clip(low, high)
         seen = np.log(seen) if heatmap.log else seen
         spread = np.ptp(seen)
         levels[shown] = 1 + np.rint(254 * (seen - seen.min()) / spread) if spread else 180
@@ -94,15 +98,14 @@ def _picture(heatmap: Heatmap) -> Json:
     return {"title": heatmap.title, "image": _data_address(png.getvalue()), **scale}
 
 
-def _figure_files(directory: Path) -> dict[Path, int]:
-    """The plots that a command drew of the whole run, with their times of change."""
-    files = [p for p in sorted(directory.glob("*.png")) if p.is_file() and not p.is_symlink()]
-    stats = {path: path.stat() for path in files[:_MOST_FIGURES]}
-    return {path: stat.st_mtime_ns for path, stat in stats.items() if stat.st_size < _FIGURE_BYTES}
-
-
-def _figure(path: Path) -> Json:
-    return {"title": path.stem, "image": _data_address(path.read_bytes())}
+def _figures(path: Path) -> Part:
+    """The plot of a whole run, if its command drew one."""
+    if not path.is_file() or path.is_symlink() or path.stat().st_size > _FIGURE_BYTES:
+        return Part(None, list)
+    return Part(
+        path.stat().st_mtime_ns,
+        lambda: [{"title": path.stem, "image": _data_address(path.read_bytes())}],
+    )
 
 
 def _data_address(png: bytes) -> str:

@@ -10,7 +10,7 @@ class JobsView {
     const pick = (job) => ((this.picked = job.id), this.drawTable(), this.fetchDetail());
     this.source = source;
     this.tiles = ["answers", "progress", "time", "workers"].map(tile);
-    this.figures = new Card("figures", "Figures", 12);
+    this.figures = new Card("figures", "Regret", 12);
     this.table = new TableCard("jobs", "Jobs", 10, pick);
     this.residuals = new Card("residuals", "Residuals by iteration", 8);
     this.result = new Card("result", "Result", 4);
@@ -23,7 +23,11 @@ class JobsView {
 
   update(run, jobs, changed) {
     Object.assign(this, { run, jobs });
-    for (const job of jobs) Object.assign(job, { label: job.status.replaceAll("_", " "), tone: jobTone(job) });
+    const folder = sharedFolder(jobs.map((job) => job.id));
+    for (const job of jobs) {
+      const short = job.id.startsWith(folder) ? job.id.slice(folder.length) || job.id : job.id;
+      Object.assign(job, { short, label: job.status.replaceAll("_", " "), tone: jobTone(job) });
+    }
     const clock = runningTime(jobs, run.now);
     setTimeTiles(this.tiles[2], this.tiles[3], clock, "job");
     this.timeline.update(clock);
@@ -47,9 +51,9 @@ class JobsView {
   drawTable() {
     const remark = (job) => job.error ?? job.note;
     const columns = [
-      { title: "input", get: (job) => job.id, cell: (job) => shortName(job.id) },
+      { title: "input", get: (job) => job.id, cell: (job) => job.short },
       { title: "status", get: (job) => job.label, cell: stateMark },
-      ...this.run.columns.map((title, i) => ({ title, get: (job) => job.cells[i], cell: (job) => show(job.cells[i], 7) })),
+      ...this.run.columns.map((title, i) => ({ title: title.replaceAll("_", " "), get: (job) => job.cells[i], cell: (job) => show(job.cells[i], i ? 4 : 7) })),
       { title: "took", get: (job) => job.seconds, cell: (job) => duration(job.seconds) },
       { title: "worker", get: (job) => job.worker },
       { title: "remark", get: remark },
@@ -81,24 +85,24 @@ class JobsView {
     const charts = others.map((one) => seriesChart([one], step, false));
     if (residuals.length) charts.unshift(seriesChart(residuals, step, true));
     this.residuals.title.textContent = this.run.command === "compare" ? "Progress by evaluation" : "Residuals by iteration";
-    if (charts.length) this.residuals.set(shortName(job.id), el("div.grid", { style: { "--least": "320px" } }, charts));
-    else this.residuals.empty(missing ?? `${shortName(job.id)} has reported no iterations.`);
+    if (charts.length) this.residuals.set(job.short, el("div.grid", { style: { "--least": "320px" } }, charts));
+    else this.residuals.empty(missing ?? `${job.short} has reported no iterations.`);
   }
 
   drawResult(job, { fields = {}, details }) {
     const rest = Object.entries(fields).filter(([name]) => !["status", "input"].includes(name));
-    const pairs = [["status", stateMark(job)], ["now", job.note ?? ""], ...rest.map(([name, value]) => [name, show(value, 9).slice(0, 400)])];
-    this.result.set(shortName(job.id), el("div.tall", facts(pairs), job.error && el("pre", details ?? job.error)));
+    const pairs = [["status", stateMark(job)], ["now", job.note ?? ""], ...rest.map(([name, value]) => [name.replaceAll("_", " "), show(value, 9).slice(0, 400)])];
+    this.result.set(job.short, el("div.tall", facts(pairs), job.error && el("pre", details ?? job.error)));
   }
 
   drawHeatmaps(job, heatmaps) {
     this.heatmaps.node.hidden = !heatmaps.length;
     const figure = ({ title, image, low, high, log, ramp }) => {
       const bar = el("i", { style: { background: `linear-gradient(to right, ${ramp})` } });
-      const range = low != null && el("div.colours.hint", show(low, 3), bar, show(high, 3), log && " (log scale)");
+      const range = low != null && el("div.colours.hint", `≤ ${show(low, 3)}`, bar, `≥ ${show(high, 3)}`, log && " (log scale)");
       return el("figure", el("h3", title), el("img", { src: image, alt: `Heat map: ${title}` }), range);
     };
-    this.heatmaps.set(shortName(job.id), el("div.grid", { style: { "--least": "260px" } }, heatmaps.map(figure)));
+    this.heatmaps.set(job.short, el("div.grid", { style: { "--least": "260px" } }, heatmaps.map(figure)));
   }
 
   drawFigures(figures) {
@@ -108,5 +112,12 @@ class JobsView {
   }
 }
 
-/** Long paths differ at their ends. */
-const shortName = (name) => (name.length > 48 ? `…${name.slice(-46)}` : name);
+/** The folder that all paths among `names` share, which tells none of them apart. */
+function sharedFolder(names) {
+  const paths = names.filter((name) => name.includes("/")).sort();
+  const [first = "", last = ""] = [paths[0], paths.at(-1)];
+  let same = 0;
+  // What follows :: names a part of a file.
+  while (same < first.split("::")[0].length && first[same] === last[same]) same++;
+  return first.slice(0, first.slice(0, same).lastIndexOf("/") + 1);
+}
