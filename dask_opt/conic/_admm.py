@@ -4,6 +4,9 @@ Rows are scaled so that ρ = 1. Then the point that gets projected, v = s − y,
 and y = s − v, and an iteration is v ← v + α(b − Ax̃ − s).
 """
 
+import copy
+from typing import Self
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -65,6 +68,14 @@ class Iterate:
         self.problem.cones.rescale(node_scales / self.node_scales)
         self._set_scales(node_scales)
         self.start_from(point)
+
+    def homogeneous(self, x: FloatArray, v: FloatArray) -> Self:
+        """Iterates from (x, v) for b = 0 and q = 0, which share this factorisation."""
+        other = copy.copy(self)
+        other.x, other.x_tilde, other.v, other.s = x, x.copy(), v, np.empty_like(v)
+        other.b, other._constant = np.zeros(len(v)), np.zeros(len(x))
+        other.bounds = self.problem.cones.recession_bounds()
+        return other
 
     def shift(self, dx: FloatArray) -> None:
         """Move x by `dx`, and s with it, which must stay in the cones."""

@@ -5,7 +5,7 @@ rows or variables can make a feasible problem pass: one that passes is infeasibl
 when its entries change by a relative `RESIDUAL`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,14 +13,15 @@ import numpy as np
 from dask_opt._status import Status
 from dask_opt._typing import FloatArray
 from dask_opt.conic._admm import Iterate
+from dask_opt.conic._anderson import Anderson
 from dask_opt.conic._problem import Problem
-from dask_opt.conic._verify import dot
+from dask_opt.conic._verify import dot, norm
 
 #: The relative error allowed in the equations, by itself and as a share of the strict inequality.
 RESIDUAL = 1e-8
 RESIDUAL_TO_MARGIN = 1e-6
 #: Only a direction that is this near in the scaled problem is worth an eigendecomposition.
-SCREEN = 1e-4
+SCREEN = 1e-2
 #: Entries that should be zero are noise in the iterates. Each of these cuts is tried on them.
 CUTS = (1e-10, 1e-5)
 
@@ -31,6 +32,9 @@ class Certificate:
 
     status: Status
     direction: FloatArray
+
+
+_Verify = Callable[[Iterate], Certificate | None]
 
 
 def _passes(residual: float, margin: float) -> bool:
@@ -77,61 +81,104 @@ def proves_dual_infeasible(problem: Problem, x: FloatArray) -> bool:
 
 
 class CertificateSearch:
-    """Tries the differences of the iterates, and the iterates themselves, which grow along them."""
+    """Watches the differences of the iterates, and polishes one that is nearly a certificate.
 
-    def __init__(self, iterate: Iterate) -> None:
-        self._iterate = iterate
+    On curved cones the differences converge only like a power of the iteration count. But a
+    certificate solves the problem with b = 0 and q = 0, and ADMM on that problem, from so near a
+    start, usually converges linearly.
+    """
+
+    def __init__(self, iterate: Iterate, out_of_time: Callable[[], bool]) -> None:
+        self._iterate, self._out_of_time = iterate, out_of_time
         self._last_x = iterate.x_tilde
         self._next_try = 0.0
-        #: Whether the last try came near, so that inexact projections would now be in the way.
-        self.promising = False
 
     def look(self, iteration: int) -> Certificate | None:
-        """A verified certificate from the present iterate, if it holds one."""
-        dx, self._last_x = self._iterate.x_tilde - self._last_x, self._iterate.x_tilde
+        """A verified certificate from the present iterate, if it leads to one."""
+        iterate = self._iterate
+        dx, self._last_x = iterate.x_tilde - self._last_x, iterate.x_tilde
         if iteration < self._next_try:
             return None
-        self._next_try, self.promising = 1.15 * iteration, False
-        problem = self._iterate.problem
-        for y in self._primal_candidates():
-            if proves_primal_infeasible(problem, y):
-                return Certificate(Status.PRIMAL_INFEASIBLE, y / -_support(problem, y))
-        for x in self._dual_candidates(dx):
-            if proves_dual_infeasible(problem, x):
-                return Certificate(Status.DUAL_INFEASIBLE, x / -dot(problem.q, x))
+        self._next_try = 1.15 * iteration
+        for start, verify in self._starts(dx):
+            self._next_try = 1.5 * iteration
+            if found := self._polish(start, verify, steps=50 + iteration // 4):
+                return found
         return None
 
-    def _primal_candidates(self) -> Iterator[FloatArray]:
-        iterate, problem = self._iterate, self._iterate.problem
-        cones = problem.cones
+    def _starts(self, dx: FloatArray) -> Iterator[tuple[Iterate, _Verify]]:
+        iterate = self._iterate
         for y in (-iterate.residual(), iterate.s - iterate.v):
-            error = np.abs(iterate.A.T @ y / iterate.lengths).max()
-            if not (
-                error < SCREEN * dot(y, y) ** 0.5 and _support(problem, y * iterate.scales) < 0
-            ):
-                continue
-            self.promising = True
-            # Onto the dual cone, by Moreau's decomposition.
-            y += cones.project_recession(-y)
-            sizes = np.abs(y[cones.node_rows])
-            for cut in CUTS:
-                # Setting a node's rows to zero is a scaling, so y stays in the cone.
-                yield y * cones.row_scales(iterate.node_scales * (sizes > cut * sizes.max()))
-
-    def _dual_candidates(self, dx: FloatArray) -> Iterator[FloatArray]:
-        iterate, problem = self._iterate, self._iterate.problem
+            if _nearly_separates(iterate, y):
+                yield iterate.homogeneous(0 * dx, -y / norm(y)), _primal_certificate
+                break
         for x in (dx, iterate.x_tilde):
-            sizes = np.abs(x) * iterate.lengths
-            if dot(problem.q, x) < 0 and self._recedes(x, SCREEN * sizes.max()):
-                self.promising = True
-                for cut in CUTS:
-                    yield x * (sizes > cut * sizes.max())
+            if _nearly_recedes(iterate, x):
+                x = x / norm(x * iterate.lengths)
+                yield iterate.homogeneous(x, -(iterate.A @ x)), _dual_certificate
+                break
 
-    def _recedes(self, x: FloatArray, tol: float) -> bool:
-        iterate, cones = self._iterate, self._iterate.problem.cones
-        if np.abs(iterate.problem.P @ x / iterate.lengths).max() > tol:
-            return False
-        ds = -(iterate.A @ x)
-        if ds[cones.node_rows[cones.scalars :]].min(initial=0) < -tol:
-            return False
-        return bool(np.abs(ds - cones.project_recession(ds)).max(initial=0) <= tol)
+    def _polish(self, iterate: Iterate, verify: _Verify, *, steps: int) -> Certificate | None:
+        anderson = Anderson(iterate.v)
+        residual = checked = np.inf
+        for step in range(steps):
+            iterate.project(0.0)
+            iterate.solve(0.0)
+            if step % 10 == 0:
+                if found := verify(iterate):
+                    return found
+                if residual > 0.9 * checked:
+                    break
+                checked = residual
+            if self._out_of_time():
+                break
+            residual = iterate.relax()
+            anderson.advance(iterate.v)
+        return None
+
+
+def _nearly_separates(iterate: Iterate, y: FloatArray) -> bool:
+    """Whether the scaled y would rule out every x of the size that b suggests, many times over."""
+    problem, unscaled = iterate.problem, y * iterate.scales
+    bounds = _active_bounds(problem, y) * iterate.scales[: problem.cones.scalars]
+    reach = norm(iterate.A.T @ y / iterate.lengths) * (norm(iterate.b) + norm(bounds))
+    if not reach < -SCREEN * _support(problem, unscaled):
+        return False
+    return norm(problem.cones.project_recession(-y)) < 0.1 * norm(y)
+
+
+def _nearly_recedes(iterate: Iterate, x: FloatArray) -> bool:
+    """Whether x would rule out every y of the size that q suggests, many times over."""
+    problem, cones = iterate.problem, iterate.problem.cones
+    slope = dot(problem.q, x)
+    if not slope < 0:
+        return False
+    tol = -SCREEN * slope / norm(problem.q / iterate.lengths)
+    ds = -(iterate.A @ x)
+    diagonal = np.minimum(ds[cones.node_rows[cones.scalars :]], 0)
+    if max(norm(problem.P @ x / iterate.lengths), norm(diagonal)) > tol:
+        return False
+    return norm(ds - cones.project_recession(ds)) <= tol
+
+
+def _primal_certificate(iterate: Iterate) -> Certificate | None:
+    problem, cones = iterate.problem, iterate.problem.cones
+    scaled = iterate.s - iterate.v
+    # Once more onto the dual cone, so that rounding is relative to y and not to s.
+    scaled += cones.project_recession(-scaled)
+    sizes = np.abs(scaled[cones.node_rows])
+    for cut in CUTS:
+        # Setting a node's rows to zero is a scaling, so y stays in the cone.
+        y = scaled * cones.row_scales(iterate.node_scales * (sizes > cut * sizes.max()))
+        if proves_primal_infeasible(problem, y):
+            return Certificate(Status.PRIMAL_INFEASIBLE, y / -_support(problem, y))
+    return None
+
+
+def _dual_certificate(iterate: Iterate) -> Certificate | None:
+    sizes = np.abs(iterate.x_tilde) * iterate.lengths
+    for cut in CUTS:
+        x = iterate.x_tilde * (sizes > cut * sizes.max())
+        if proves_dual_infeasible(iterate.problem, x):
+            return Certificate(Status.DUAL_INFEASIBLE, x / -dot(iterate.problem.q, x))
+    return None

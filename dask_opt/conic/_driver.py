@@ -39,7 +39,7 @@ class Driver:
     def __init__(self, iterate: Iterate, settings: Settings, *, warm: bool) -> None:
         self._iterate, self._settings = iterate, settings
         self._verifier = Verifier(iterate.problem)
-        self._search = CertificateSearch(iterate)
+        self._search = CertificateSearch(iterate, self._out_of_time)
         self._adaptation = Adaptation(iterate, warm=warm)
         self._iteration = 0
         self._certificate: Certificate | None = None
@@ -65,8 +65,7 @@ class Driver:
             self._iteration += 1
             # Theorem 3.2.1 needs errors that are summable, and speed needs them to shrink in step.
             allowed = self._trust * min(residual, 100 * first_residual / self._iteration**1.01)
-            inexact = self._settings.approximate and not self._search.promising
-            iterate.project(PROJECTION_SHARE * allowed if inexact else 0.0)
+            iterate.project(PROJECTION_SHARE * allowed if self._settings.approximate else 0.0)
             iterate.solve(CG_SHARE * allowed)
             limit = self._limit()
             if limit or self._iteration % CHECK_INTERVAL == 0 or self._iteration == 1:
@@ -86,10 +85,13 @@ class Driver:
     def _seconds(self) -> float:
         return time.perf_counter() - self._settings.started
 
+    def _out_of_time(self) -> bool:
+        return self._seconds() >= self._settings.time_limit
+
     def _limit(self) -> Status | None:
         if self._iteration >= self._settings.max_iterations:
             return Status.ITERATION_LIMIT
-        return Status.TIME_LIMIT if self._seconds() >= self._settings.time_limit else None
+        return Status.TIME_LIMIT if self._out_of_time() else None
 
     def _measure(self) -> tuple[Point, Errors]:
         point = self._iterate.point()

@@ -72,9 +72,9 @@ def is_positive_semidefinite(P: sp.csc_array) -> bool:
     margins = 2 * diagonal - abs(P).sum(axis=0)
     if (margins >= 0).all():
         return True
-    floor = 1e-8 * abs(P).max()
+    floor = 1e-6 * abs(P).max()
     D = sp.diags_array(1 / np.sqrt(np.maximum(diagonal, floor)))
-    shifted = D @ P @ D + 1e-7 * sp.eye_array(len(diagonal))
+    shifted = D @ P @ D + 1e-8 * sp.eye_array(len(diagonal))
     try:
         if P.nnz > len(diagonal) ** 2 / 10:
             scipy.linalg.cholesky(shifted.toarray(), check_finite=False)

@@ -5,7 +5,7 @@ import numpy as np
 from dask_opt._typing import FloatArray
 from dask_opt.conic._admm import Iterate
 from dask_opt.conic._problem import Problem
-from dask_opt.conic._verify import Errors, Point, dot
+from dask_opt.conic._verify import Errors, Point, dot, norm
 
 RUIZ_PASSES = 10
 #: Equalities are always active, so they take a larger ρ: this squared.
@@ -54,16 +54,12 @@ def _first_rho(problem: Problem, nodes: FloatArray) -> float:
     squares = problem.A.power(2).T @ scales**2
     used = squares > 0
     bounds = np.concatenate([side * scales[: cones.scalars] for side in (cones.lower, cones.upper)])
-    s_size = np.hypot(_norm(problem.b * scales), _norm(bounds[np.isfinite(bounds)]))
-    y_size = _norm(problem.q[used] / np.sqrt(squares[used]))
+    s_size = np.hypot(norm(problem.b * scales), norm(bounds[np.isfinite(bounds)]))
+    y_size = norm(problem.q[used] / np.sqrt(squares[used]))
     if y_size > 0 and s_size > 0:
         return float(FIRST_BIAS * y_size / s_size)
     curvature = problem.P.diagonal()[used] / squares[used]
     return float(curvature.mean()) if curvature.any() else 1.0
-
-
-def _norm(vector: FloatArray) -> float:
-    return float(np.sqrt(dot(vector, vector)))
 
 
 class Adaptation:
@@ -103,7 +99,7 @@ class Adaptation:
         iterate, cones = self._iterate, self._iterate.problem.cones
         s, y = self._slack(), iterate.s - iterate.v
         primal, dual = iterate.split_residual()
-        up, down = BIAS * primal * _norm(y), dual * _norm(s)
+        up, down = BIAS * primal * norm(y), dual * norm(s)
         ratio = 1.0 if up == down else 100.0 if up > 100 * down else max(up / down, 0.01)
         factors = np.full(len(cones.node_rows), ratio**0.25)
         inequality = np.ones(len(factors), dtype=bool)
@@ -137,7 +133,7 @@ class Adaptation:
             self._is_free[j, sign] = sign != 0 and self._is_recession(-sign * column)
         if not self._is_free[j, sign]:
             return False
-        direction[j] = sign * max(abs(self._pushed[j]), _norm(self._slack()) / iterate.lengths[j])
+        direction[j] = sign * max(abs(self._pushed[j]), norm(self._slack()) / iterate.lengths[j])
         self._pushed += direction
         self._doublings[j] += 1
         iterate.shift(direction)
@@ -150,4 +146,4 @@ class Adaptation:
         # A cheap refusal first: an entry of a PSD matrix needs both of its diagonal entries.
         if not (diagonal[cones.left[rows]] * diagonal[cones.right[rows]]).all():
             return False
-        return _norm(cones.project_recession(ds) - ds) <= 1e-12 * _norm(ds)
+        return norm(cones.project_recession(ds) - ds) <= 1e-12 * norm(ds)

@@ -46,6 +46,11 @@ def dot(a: FloatArray, b: FloatArray) -> float:
     return float(np.einsum("i,i->", a, b))
 
 
+def norm(vector: FloatArray) -> float:
+    """The Euclidean norm."""
+    return dot(vector, vector) ** 0.5
+
+
 class Verifier:
     """Measures points of one problem.
 

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from dask_opt.bayes import Optimizer, Real, _oei_admm, optimistic_ei
+
+
+def batch(k, seed, rank=None):
+    rng = np.random.default_rng(seed)
+    root = rng.standard_normal((k, rank or k + 2))
+    return rng.standard_normal(k), root @ root.T / root.shape[1]
+
+
+@pytest.mark.parametrize("k", [1, 2, 5, 20])
+@pytest.mark.parametrize("best", [-8.0, -1.0, 4.0])
+def test_admm_agrees_with_the_fast_method(k, best):
+    mean, cov = batch(k, k)
+    slow, fast = optimistic_ei(mean, cov, best, method="admm"), optimistic_ei(mean, cov, best)
+    assert slow.status == "optimal"
+    assert abs(slow.value - fast.value) <= slow.gap + fast.gap <= 2e-7 * fast.value
+    for name in ("grad_mean", "grad_cov", "probabilities", "atoms", "sdp_solution"):
+        expected = getattr(fast, name)
+        assert getattr(slow, name) == pytest.approx(expected, abs=5e-3 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("rank", [1, 3])
+def test_a_singular_covariance_is_solved_by_a_distribution_with_its_moments(rank):
+    mean, cov = batch(7, 0, rank)
+    result = optimistic_ei(mean, cov, -0.5, method="admm", tol=1e-6)
+    assert result.value == pytest.approx(optimistic_ei(mean, cov, -0.5).value, rel=2e-6)
+    p, centred = result.probabilities, result.atoms - mean
+    assert p @ centred == pytest.approx(0, abs=1e-9)
+    assert centred.T * p @ centred == pytest.approx(cov, abs=1e-9)
+
+
+def test_no_variance_leaves_the_certain_improvement():
+    assert optimistic_ei([1, -2], np.zeros((2, 2)), 0, method="admm").value == 2
+
+
+def test_the_gap_is_a_true_bound_when_the_iterations_run_out(monkeypatch):
+    monkeypatch.setattr(_oei_admm, "MAX_ITERATIONS", 5)
+    for seed in range(10):
+        mean, cov = batch(8, seed)
+        early = optimistic_ei(mean, cov, -1, method="admm")
+        assert early.status == "iteration_limit"
+        assert early.value < optimistic_ei(mean, cov, -1).value <= early.value + early.gap
+
+
+def test_a_warm_start_saves_iterations():
+    mean, cov = batch(10, 0)
+    first = optimistic_ei(mean, cov, -1, method="admm")
+    warm = optimistic_ei(mean + 1e-3, cov, -1, method="admm", warm_start=first)
+    assert warm.status == "optimal"
+    assert warm.decompositions < first.decompositions
