@@ -124,7 +124,7 @@ def multiply(
 
 @compiled
 def multiply_pairs(offset: int, rows: Array, indices: Array, v: Array, out: Array) -> None:
-    """`multiply` for off-diagonal ones, edge by edge: with short rows, the ends are mispredicted."""
+    """`multiply` for off-diagonal ones, edge by edge: the ends of short rows are mispredicted."""
     far, far_out = v[offset:], out[offset:]
     for k in range(rows.size):
         i, j = rows[k], indices[k]

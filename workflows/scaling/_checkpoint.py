@@ -11,6 +11,8 @@ from dask_opt.scaling._control import State
 from dask_opt.storage._files import atomic_path
 
 FORMAT_VERSION = 1
+#: The most of a solve's time that checkpoints may take.
+TIME_SHARE = 0.05
 
 
 class Checkpoint:
@@ -38,13 +40,13 @@ class Checkpoint:
         return {name: array if array.ndim else array.item() for name, array in state.items()}
 
     def save(self, state: State) -> None:
-        """Write `state`, unless checkpoints would then take over a twentieth of the time."""
+        """Write `state`, unless the last write was too recent for `TIME_SHARE`."""
         started = time.monotonic()
         if started < self._due:
             return
         with atomic_path(self.path) as scratch:
             np.savez(scratch, format_version=FORMAT_VERSION, key=self._key, **state)
-        self._due = started + 20 * (time.monotonic() - started)
+        self._due = started + (time.monotonic() - started) / TIME_SHARE
 
     def remove(self) -> None:
         self.path.unlink(missing_ok=True)
