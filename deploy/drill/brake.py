@@ -30,7 +30,7 @@ class Brake(WorkerPlugin):
             self._file.with_name(f"halted {token} {self._host}").touch()
             deadline = time.monotonic() + 240
             while self._file.read_text() == order and time.monotonic() < deadline:
-                time.sleep(0.02)
+                time.sleep(0.05)
 
 
 async def dask_setup(worker):

@@ -48,13 +48,13 @@ class Node:
 
     def until(self, condition: Callable[[], object], what: str) -> None:
         """Wait for something that can only happen while this command runs."""
-        for _ in range(20 * PATIENCE_SECONDS):
+        for _ in range(10 * PATIENCE_SECONDS):
             over = self.process.poll() is not None
             if condition():
                 return
             if over:
                 break
-            time.sleep(0.05)
+            time.sleep(0.1)
         raise DrillFailure(f"waited in vain for {what}. {self.log}:\n{self.output[-3000:]}")
 
     def finish(self) -> int:

@@ -18,5 +18,5 @@ def objective(params, folder):
     Path(folder, f"start {number} {os.environ['DRILL_HOST']} {uuid.uuid4().hex}").touch()
     deadline = time.monotonic() + 600
     while not Path(folder, f"go {number}").exists() and time.monotonic() < deadline:
-        time.sleep(0.02)
+        time.sleep(0.05)
     return bowl(params)
