@@ -88,8 +88,8 @@ def kos():
         "dask-opt": (ours, 5),
         "dask-opt, polish=False": (partial(ours, polish=False), 5),
         "truncated power method": (partial(truncated_power, D, NONZEROS), 5),
-        "scikit-learn, lars (its default)": (partial(scikit_learn, "lars"), 1),
         "scikit-learn, cd": (partial(scikit_learn, "cd"), 1),
+        "scikit-learn, lars (its default)": (partial(scikit_learn, "lars"), 1),
     }
 
     def rows():
@@ -145,11 +145,15 @@ def recovered(supports):
 
 def memory(share):
     D = read_matrix(store_path(share))
-    seconds, found = timed(partial(sparse_pca, D, TOPICS, nonzeros=NONZEROS, nonnegative=True))
+    began = time.process_time()
+    found = sparse_pca(D, TOPICS, nonzeros=NONZEROS, nonnegative=True)
+    ended = time.process_time()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    one, _ = timed(lambda: (D @ np.ones(WORDS)) @ D, repeats=3)
+    for _ in range(5):
+        (D @ np.ones(WORDS)) @ D
+    seconds, one = ended - began, (time.process_time() - ended) / 5
     topics = recovered([np.flatnonzero(x) for x in found.components])
-    header = ["Nonzeros", "Status", "Topics", "Products", "Other passes", "Seconds"]
+    header = ["Nonzeros", "Status", "Topics", "Products", "Other passes", "CPU seconds"]
     row = [D.nnz, found.status, topics, found.products, found.other_passes, seconds]
     print_table([*header, "Time in products", "Peak GB"], [[*row, seconds / one, peak]])
 

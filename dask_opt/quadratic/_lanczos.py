@@ -114,7 +114,7 @@ def solve_by_lanczos(problem: Subproblem, tol: float, max_products: int) -> Mini
     first = problem.project(probe.combine(vectors[:, :1])[0])
     first /= norm(first)
     rest = _Krylov(problem, problem.q, without=first)
-    small = _converge(rest, (values[0], first @ problem.q), accuracy, max_products)
+    small = _converge(rest, (values[0], float(first @ problem.q)), accuracy, max_products)
     if small.local is not None:
         small = _check_second_eigenvalue(problem, first, small, accuracy, max_products)
     return _expand(rest, first, replace(small, converged=small.converged and found))

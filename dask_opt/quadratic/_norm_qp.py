@@ -236,7 +236,7 @@ def _refinements(point: Iterate) -> list[Candidate]:
         x = working.onto_face(point.x, problem.d)
         if not forces.pinned:
             residual = Candidate(x, candidates[-1].kappa, forces.mu).residual(problem)
-            growth = (radius**2 - x @ x) / 2 if point.side else None
+            growth = (radius**2 - float(x @ x)) / 2 if point.side else None
             x = x + point.face.newton(residual, forces.mu, x, growth)
         if not norm(x - point.x) <= 1e-3 * point.length:
             break

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from dask_opt._typing import FloatArray
+from dask_opt._typing import FloatArray, IntArray
 from dask_opt.quadratic._subspace import DEPENDENT
 
 #: Rows approached more slowly than this never block, so that a blocking row is independent.
@@ -37,7 +37,7 @@ def first_row_on_circle(
     return _first(rows, 2 * halves, forward)
 
 
-def _first(rows: np.ndarray, steps: FloatArray, rates: FloatArray) -> tuple[float, int]:
+def _first(rows: IntArray, steps: FloatArray, rates: FloatArray) -> tuple[float, int]:
     if not rows.size:
         return math.inf, -1
     first = steps.argmin()

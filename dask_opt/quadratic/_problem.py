@@ -104,7 +104,7 @@ class Candidate:
             -kappa.min(initial=0.0),
             np.abs(self.residual(problem)).max(),
             np.minimum(kappa, np.abs(slack[first:])).max(initial=0.0),
-            min(abs(self.mu) / 2, abs(x @ x - radius**2)),
+            min(abs(self.mu) / 2, abs(float(x @ x) - radius**2)),
         ]
         return float(np.max(terms)) + 0.0
 
@@ -132,9 +132,9 @@ def build_problem(
     P: Any, q: Any, A: Any, b: Any, A_eq: Any, b_eq: Any, lb: Any, ub: Any, r_min: Any, r_max: Any
 ) -> Problem:
     """Check the caller's arguments, and stack the constraints."""
-    if len(shape := getattr(P, "shape", ())) == 2 and min(shape) > MAX_VARIABLES:
+    if (order := min(getattr(P, "shape", ()), default=0)) > MAX_VARIABLES:
         raise InputError(
-            f"P has {shape[0]:,} rows; the active-set method takes up to {MAX_VARIABLES:,}"
+            f"P has {order:,} rows; the active-set method takes up to {MAX_VARIABLES:,}"
         )
     P = _checks.hessian(P)
     n = P.shape[0]

@@ -66,9 +66,10 @@ def _in_outer_ball(
     problem = working.problem
     near = None
     if guess is not None:
-        near = _nearest(working, guess, deadline)
-        if isinstance(near, Status) or norm(near) <= problem.r_max * (1 + TOUCHING):
-            return near
+        found = _nearest(working, guess, deadline)
+        if isinstance(found, Status) or norm(found) <= problem.r_max * (1 + TOUCHING):
+            return found
+        near = found
     shortest = _nearest(working, np.zeros(problem.n), deadline)
     if isinstance(shortest, Status):
         return shortest

@@ -234,7 +234,7 @@ def test_updates_keep_the_factorisation_exact():
         working.remove(int(random.integers(working.size)))
         working.add(int(random.choice(np.flatnonzero(~working.holds[:-1]))))
     rows = problem.C[working.rows]
-    assert working.Q.T @ working.Q == pytest.approx(np.eye(25), abs=1e-13)
+    assert pytest.approx(np.eye(25), abs=1e-13) == working.Q.T @ working.Q
     assert rows @ working.Z == pytest.approx(0, abs=1e-13)
     assert working.solve(rows[3] @ working.Y) == pytest.approx(np.eye(18)[3], abs=1e-12)
 

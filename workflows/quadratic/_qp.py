@@ -13,7 +13,15 @@ from dask_opt._errors import InputError
 from dask_opt._status import Status
 from dask_opt.quadratic import NormQPResult, _checks, solve_norm_qp
 from dask_opt.storage.formats._qp import read_qp, write_solution
-from dask_opt.workflows._jobs import Job, JobContext, JobRecord, JobsResult, print_records, run_jobs
+from dask_opt.workflows._jobs import (
+    Job,
+    JobContext,
+    JobRecord,
+    JobsResult,
+    print_records,
+    print_tally,
+    run_jobs,
+)
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows._output import say
 from dask_opt.workflows.quadratic._names import output_stem
@@ -68,6 +76,8 @@ def solve_files(files: Sequence[str], settings: Settings, restarts: int, run: Ru
     for record in best:
         if ignored := record.fields.get("ignored"):
             say(f"warning: {record.name}: these arrays were not used: {', '.join(ignored[:30])}")
+    if run.progress and not run.json:
+        print_tally(best, result.out)
     return JobsResult(best, result.out).exit_status
 
 

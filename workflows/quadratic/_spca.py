@@ -123,8 +123,9 @@ def _solve(
     context.note("reading")
     with nullcontext(loaded) if loaded else _opened(context, data) as (matrix, names):
         wanted = settings["n_components"] or min(_COMPONENTS, matrix.shape[1])
+        options: dict[str, Any] = settings | {"n_components": wanted}
         try:
-            result = sparse_pca(matrix, callback=report, **settings | {"n_components": wanted})
+            result = sparse_pca(matrix, callback=report, **options)
         except InputError as error:
             raise InputError(f"{data.name}: {error}") from None
     variance = float(result.variances.sum())
