@@ -52,7 +52,7 @@ def _solve(context, name):
         context.report(iteration, primal=0.7**iteration, dual=0.8**iteration, objective=-iteration)
     context.heatmap("before", np.triu(np.arange(1.0, 65).reshape(8, 8)))
     context.heatmap("empty", np.zeros((2, 2)))
-    return {"status": "optimal", "objective": -59.0}
+    return {"status": "optimal", "objective": -59.0, "components": [{"words": ["a", "b"]}]}
 
 
 def write_jobs(directory, *, odd_name="bad.mtx"):

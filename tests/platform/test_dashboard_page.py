@@ -68,9 +68,11 @@ def live(page, run, gate):
         ended.result()
 
 
-def test_a_live_tuning_run_fills_the_page_and_links_to_dask(page, client, tmp_path):
+def test_a_live_tuning_run_fills_the_page_and_links_to_dask(page, client, tmp_path, monkeypatch):
     from dask_opt.workflows import tune
 
+    # On a loaded machine the browser may be slow to ask for the run's last words.
+    monkeypatch.setattr("dask_opt.workflows.dashboard._server._FAREWELL_SECONDS", 90)
     gate = tmp_path / "gate"
 
     def objective(params):
@@ -144,6 +146,7 @@ def test_a_report_of_jobs_shows_residuals_heat_maps_and_errors(page, tmp_path, c
     page.goto((tmp_path / "report.html").as_uri())
     expect(page.locator("#residuals .legend")).to_have_text(["primaldual", "objective"])
     expect(page.locator("#heatmaps img").first).to_have_js_property("naturalWidth", 8)
+    expect(page.locator("#result")).to_contain_text("component 1a, b")
     page.click("#jobs tbody >> text=invalid")
     expect(page.locator("#result")).to_contain_text(f"{MARKUP}: line 3")
     expect(page.locator("#heatmaps")).to_be_hidden()

@@ -25,7 +25,7 @@ from dask_opt.workflows.dashboard._page import render_page
 #: The same from run to run if it is free, so that an open tab or a tunnel keeps working.
 USUAL_PORT = 8790
 #: A page that asked this recently is open, and a run waits this long to tell it of its end.
-_FAREWELL_SECONDS = 3.0
+_FAREWELL_SECONDS = 4.0
 
 
 class Server(socketserver.ThreadingTCPServer):

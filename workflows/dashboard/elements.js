@@ -31,7 +31,7 @@ const extent = (values) =>
 function show(value, digits = 5) {
   if (value == null) return "";
   if (Array.isArray(value)) return value.map((item) => show(item, digits)).join(", ");
-  if (typeof value === "object") return JSON.stringify(value);
+  if (typeof value === "object") return Object.entries(value).map(([k, v]) => `${k} = ${show(v, digits)}`).join(", ");
   if (!isNumber(value)) return String(value);
   const size = Math.abs(value);
   if (Number.isInteger(value) && size < 1e15) return String(value);

@@ -91,7 +91,7 @@ class JobsView {
 
   drawResult(job, { fields = {}, details }) {
     const rest = Object.entries(fields).filter(([name]) => !["status", "input"].includes(name));
-    const pairs = [["status", stateMark(job)], ["now", job.note ?? ""], ...rest.map(([name, value]) => [name.replaceAll("_", " "), show(value, 9).slice(0, 400)])];
+    const pairs = [["status", stateMark(job)], ["now", job.note ?? ""], ...rest.flatMap(fieldFacts)];
     this.result.set(job.short, el("div.tall", facts(pairs), job.error && el("pre", details ?? job.error)));
   }
 
@@ -110,6 +110,14 @@ class JobsView {
     const images = figures.map(({ title, image }) => el("img.plot", { src: image, alt: title, title }));
     this.figures.set("", el("div.grid", { style: { "--least": "min(440px, 100%)" } }, images));
   }
+}
+
+/** A field as lines of a name and a text. Sparse components show their words. */
+function fieldFacts([field, value]) {
+  const name = field.replaceAll("_", " ");
+  if (Array.isArray(value) && value[0]?.words) return value.map((item, i) => [`component ${i + 1}`, show(item.words)]);
+  if (Array.isArray(value) && value.length > 12) return [[name, plural(value.length, "value")]];
+  return [[name, show(value, typeof value === "object" ? 4 : 9).slice(0, 400)]];
 }
 
 /** The folder that all paths among `names` share, which tells none of them apart. */

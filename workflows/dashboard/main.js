@@ -55,7 +55,9 @@ class Page {
       if (!this.source.bundle) this.notify(error.answered ? error.message : `The server does not answer, so this page may be out of date.${reopen}`);
       else this.setState(...this.lastState);
     }
-    setTimeout(() => this.poll(), POLL_MILLISECONDS * (this.source.bundle ? 5 : 1));
+    // A long run takes longer to draw, so it is drawn less often.
+    const slowly = this.source.bundle || this.rows.size > 3000;
+    setTimeout(() => this.poll(), POLL_MILLISECONDS * (slowly ? 2 : 1));
     if (!run) return;
     this.source.bundle = run.bundle;
     this.show(run.bundle?.run ?? run);
