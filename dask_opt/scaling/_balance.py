@@ -165,11 +165,6 @@ def plan_balance(
         found = survey(operator, view)
     sums = ~masked * operator.total(_tasks.multiply, view, ~masked * 1.0)
     live = sums > 0
-    if not live.any():
-        raise InputError(
-            f"the filters leave none of the {view.shape[0]:,} rows; if the matrix is small or no "
-            "contact map, set ignore_diags, min_nnz and mad_max (--ignore-diags, ...) to 0"
-        )
     rows, columns = target_sums(
         target, column_target, found, live[: view.shape[0]], live[view.offset :]
     )
@@ -177,7 +172,7 @@ def plan_balance(
     idle = _idle_weights(view, sums, masked, targets)
     problem = Problem(operator, view, found, targets, np.isnan(idle))
     iterate, publish = partial(solve_balance, newton=newton), partial(_publish, problem, idle)
-    return Plan(problem, iterate, _tasks.form_balanced, publish, lambda _: _remedy(view))
+    return Plan(problem, iterate, _tasks.form_balanced, publish, lambda _: _remedy(problem))
 
 
 def _mask(operator: Operator, view: View, filters: Filters, blacklist: Any) -> BoolArray:
@@ -218,7 +213,13 @@ def _publish(problem: Problem, idle: FloatArray, x: FloatArray) -> FloatArray:
     return weights
 
 
-def _remedy(view: View) -> str:
+def _remedy(problem: Problem) -> str:
+    view = problem.view
+    if not problem.targets.any():
+        return (
+            "If the matrix is small or no contact map, turn off the filters: set ignore_diags, "
+            "min_nnz and mad_max (--ignore-diags, --min-nnz, --mad-max) to 0."
+        )
     remedy = "Mask these with a higher min_nnz (--min-nnz) or a blacklist (--blacklist)"
     if view.diagonal is None and view.shape[0] == view.shape[1]:
         remedy += ", or use add_diagonal=True (--add-diagonal)"

@@ -37,6 +37,8 @@ class Obstacle:
         return self.needy if self.side == "row" else self.partners
 
     def describe(self, namer: Namer = str, *, remedy: str) -> str:
+        if not self.need and not self.room:
+            return f"Every row is masked, so nothing is left to scale. {remedy}"
         if self.totals:
             return (
                 f"The row sums add up to {self.need:.12g} and the column sums to "
@@ -58,8 +60,8 @@ class Obstacle:
 def find_obstacle(problem: Problem, tol: float) -> Obstacle | None:
     """A proof that the problem is infeasible, or None."""
     rows, columns = problem.sides(problem.targets)
-    mismatch = abs(rows.sum() - columns.sum()) / max(rows.sum(), columns.sum())
-    if mismatch > max(min(tol / 4, 1e-7), 1e-13):
+    mismatch = abs(rows.sum() - columns.sum()) / (max(rows.sum(), columns.sum()) or np.inf)
+    if not rows.any() or mismatch > max(min(tol / 4, 1e-7), 1e-13):
         nothing = np.empty(0, np.int64)
         return Obstacle(nothing, nothing, rows.sum(), columns.sum(), totals=True)
     view = problem.view

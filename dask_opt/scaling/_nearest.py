@@ -155,6 +155,8 @@ def as_weights(weights: Any, shape: tuple[int, int]) -> Any:
 
 def plan_nearest(problem: Problem, method: str, linear_solver: str) -> Plan:
     def remedy(obstacle: Obstacle) -> str:
+        if not problem.targets.any():
+            return "The matrix has no nonzero entry where a sum is asked for."
         ways = []
         if not obstacle.partners.size and not problem.masked.any():
             ways.append("mask_empty=True (--mask-empty) leaves out empty rows and columns")

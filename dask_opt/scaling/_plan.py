@@ -78,7 +78,7 @@ class _FeasibilityTest:
         rows, columns = self._problem.sides(self._problem.targets)
         return bool(
             ((self._problem.targets == self._target) | (self._problem.targets == 0)).all()
-            and np.count_nonzero(rows) == np.count_nonzero(columns)
+            and np.count_nonzero(rows) == np.count_nonzero(columns) > 0
             and not rows[self._problem.survey.counts == 0].any()
         )
 

@@ -92,8 +92,6 @@ def pose(
         live_rows = live_columns = found.sums > 0
         if not found.symmetric:
             live_columns = operator.total(_tasks.count_columns, view) > 0
-        if not live_rows.any():
-            raise InputError("the matrix has no nonzero entry")
     rows, columns = target_sums(target, column_target, found, live_rows, live_columns)
     if found.symmetric and np.array_equal(rows, columns):
         view = dataclasses.replace(view, symmetric=True)
@@ -106,6 +104,8 @@ def target_sums(
     target: Any, column_target: Any, found: Survey, live_rows: BoolArray, live_columns: BoolArray
 ) -> tuple[FloatArray, FloatArray]:
     """The sums of rows and of columns. Unless told, columns share the rows' total."""
+    if not live_rows.any():
+        return np.zeros(live_rows.size), np.zeros(live_columns.size)
     if isinstance(target, str):
         check_choice(target, "a target that is no number", ("max", "mean"))
         value = found.largest if target == "max" else found.total / max(live_rows.sum(), 1)

@@ -54,6 +54,12 @@ def test_a_pattern_without_support_is_infeasible_until_it_gets_a_diagonal():
     assert_balanced(balance(star, add_diagonal=True, **NO_FILTERS), star + np.eye(3))
 
 
+def test_filters_that_leave_nothing_say_how_to_turn_them_off():
+    result = balance(np.ones((4, 4)))
+    assert (result.status, result.masked_rows.size) == ("infeasible", 4)
+    assert "turn off the filters" in result.message
+
+
 @pytest.fixture(scope="module")
 def small_map(tmp_path_factory):
     random = np.random.default_rng(3)
@@ -100,7 +106,6 @@ def test_a_real_map_gets_coolers_mask_and_weights(data_dir):
     ("C", "options", "words"),
     [
         ([[1, -1], [1, 1]], NO_FILTERS, "--abs"),
-        (np.ones((4, 4)), {}, "filters leave none"),
         (np.ones((4, 4)), {"cis_only": True}, "chromosomes"),
         (np.ones((3, 3)), {"chromosomes": ["a", "b", "a"]}, "next to each other"),
         (np.ones((3, 3)), {"chromosomes": ["a"]}, "one label for each bin"),

@@ -38,11 +38,20 @@ def counts(scale):
 
 
 def test_the_example_needs_nothing_and_draws_its_heat_maps(cli, tmp_path):
-    done = cli("scale", "--example", "--out", tmp_path, "--no-dashboard", "--region", "chr1:1M-3M")
+    done = cli(
+        "scale",
+        "--example",
+        "contacts",
+        "--out",
+        tmp_path,
+        "--no-dashboard",
+        "--region",
+        "chr1:1M-3M",
+    )
     assert done.status == 0
     assert "optimal" in done.out
-    assert (tmp_path / "example.png").read_bytes().startswith(b"\x89PNG")
-    store = open_store(tmp_path / "example.zarr")
+    assert (tmp_path / "contacts.png").read_bytes().startswith(b"\x89PNG")
+    store = open_store(tmp_path / "contacts.zarr")
     sums = store.read().sum(axis=1)[~store.vectors["masked"]]
     np.testing.assert_allclose(sums, store.attrs["target"], rtol=1e-6)
 
@@ -103,6 +112,20 @@ def test_a_map_is_scaled_by_chromosome_with_its_empty_bins_reported(scale, count
     store = open_store(second["out"])
     np.testing.assert_allclose(store.read().toarray(), expected, atol=1e-4)
     assert store.bins.names == ("chr2",)
+
+
+def test_an_empty_chromosome_is_no_error(scale, counts):
+    counts[30:, 30:] = 0
+    write_matrix("map.cool", counts, bins=BINS)
+    done = scale("map.cool", "--by-chromosome", "--target", "mean")
+    assert (done.status, [line["status"] for line in done.json]) == (0, ["optimal", "infeasible"])
+
+
+def test_a_later_run_on_a_file_of_the_same_name_keeps_the_first_result(scale):
+    write_matrix("other/a.mtx", 2 * C)
+    first = open_store(scale("a.mtx").json[0]["out"])
+    assert scale("other/a.mtx").json[0]["out"] != first.url
+    assert open_store(first.url).id == first.id
 
 
 def test_an_infeasible_map_names_its_bins(scale, counts):

@@ -25,8 +25,8 @@ def scale(
         ),
     ] = None,
     example: Annotated[
-        bool, _switch("--example", "Scale a generated contact map to its mean sum.")
-    ] = False,
+        str | None, option("NAME", "contacts: a generated contact map, scaled to its mean sum.")
+    ] = None,
     target: Annotated[
         str | None, option("NUMBER|max|mean|FILE", "The row sums. By default 1.")
     ] = None,
@@ -47,12 +47,18 @@ def scale(
         bool | None,
         _switch("--mask-empty/--keep-empty", "Leave out empty rows. By default in contact maps."),
     ] = None,
-    weights: Annotated[str | None, option("FILE", "The matrix W of the objective.")] = None,
+    weights: Annotated[
+        str | None, option("FILE", "The objective's matrix W. By default ones.")
+    ] = None,
     linear_solver: Annotated[
-        str, option("auto|factor|cg|dense", "admm: how to solve the reduced system.")
+        str, option("auto|factor|cg|dense", "admm: for the reduced system. By default auto.")
     ] = "auto",
-    max_iterations: Annotated[int | None, option("N", "The most iterations a matrix.")] = None,
-    time_limit: Annotated[float | None, option("SECONDS", "The most time a matrix.")] = None,
+    max_iterations: Annotated[
+        int | None, option("N", "By default 1000, 20000 for admm, 200 for balance.")
+    ] = None,
+    time_limit: Annotated[
+        float | None, option("SECONDS", "For each matrix. By default none.")
+    ] = None,
     ignore_diags: Annotated[
         int | None, option("N", "balance: leave out N diagonals. 2 in contact maps.")
     ] = None,
@@ -60,7 +66,7 @@ def scale(
         int | None, option("N", "balance: mask bins with fewer nonzeros. 10 in contact maps.")
     ] = None,
     min_count: Annotated[
-        float | None, option("X", "balance: mask bins with a smaller sum.")
+        float | None, option("X", "balance: mask bins with a smaller sum. By default 0.")
     ] = None,
     mad_max: Annotated[
         float | None, option("X", "balance: mask bins X deviations too low. 5 in contact maps.")
@@ -106,10 +112,10 @@ def scale(
     from dask_opt.workflows.scaling._scale import scale as scale_all
 
     sources = list(inputs or ())
-    if example:
+    if example is not None:
         from dask_opt.workflows.scaling._example import example_map
 
-        sources.append(example_map(options))
+        sources.append(example_map(example, options))
     # Settings checks these two against their choices.
     choices: dict[str, Any] = {"method": method.lower(), "linear_solver": linear_solver.lower()}
     return scale_all(

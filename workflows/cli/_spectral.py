@@ -21,7 +21,7 @@ def spectral(
         str | None, option("COLUMN", "Known classes, to score against: a name, or -1 for the last.")
     ] = None,
     transform: Annotated[
-        str, option("none|standard|log", "Standardise the columns, with log after logarithms.")
+        str, option("none|standard|log", "Standardise columns or their logs. By default none.")
     ] = "none",
     sigma: Annotated[
         float | None, option("X", "The kernel's width. By default a typical neighbour's distance.")

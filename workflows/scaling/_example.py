@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
+from dask_opt.scaling._checks import check_choice
 from dask_opt.scaling._kernels import Array, _mix, compiled
 from dask_opt.storage import Bins, MatrixStore, is_store, write_store
 from dask_opt.workflows._options import RunOptions
@@ -63,9 +64,10 @@ def write_contact_map(
     return write_store(url, blocks(), shape=(bins, bins), bins=genome, attrs={"symmetric": True})
 
 
-def example_map(options: dict[str, Any]) -> str:
+def example_map(name: str, options: dict[str, Any]) -> str:
     """The example's store in the run's directory, written if it is not there yet."""
-    url = str(RunOptions(**options).directory("scale") / "input" / "example.zarr")
+    check_choice(name, "--example", ("contacts",))
+    url = str(RunOptions(**options).directory("scale") / "input" / "contacts.zarr")
     if not is_store(url):
         write_contact_map(url)
     return url

@@ -215,6 +215,8 @@ def release(key: tuple[str, int]) -> None:
     """Forget a partition. A task that is still at work on it keeps its own references."""
     if (shelf := _SHELVES.pop(key, None)) is not None:
         shelf.blocks = {}
+        if not shelf.lock.locked():
+            shelf.close_scratch()
 
 
 def run_blocks(

@@ -10,7 +10,7 @@ from typing import Any
 
 from dask_opt._errors import InputError, MissingExtraError
 from dask_opt.storage import MatrixInfo, describe_matrix, find_matrices
-from dask_opt.workflows.scaling._results import Item
+from dask_opt.workflows.scaling._results import Item, read_report
 
 #: A header's description, or why there is none. One bad file must not stop the others.
 Described = MatrixInfo | Exception
@@ -26,7 +26,7 @@ def list_items(
     selection: dict[str, Any],
 ) -> list[tuple[Item, Described]]:
     found = []
-    for source in dict.fromkeys(_expand(inputs, out)):
+    for source in {absolute(path): path for path in _expand(inputs, out)}.values():
         whole = _describe(source, selection)
         parts: Sequence[str | None] = chromosomes or [None]
         if by_chromosome and not chromosomes and isinstance(whole, MatrixInfo):
@@ -36,7 +36,7 @@ def list_items(
         for part in dict.fromkeys(parts):
             chosen = selection if part is None else {**selection, "chromosome": part}
             found.append((source, part, chosen, _describe(source, chosen) if part else whole))
-    stems = _stems([(source, part) for source, part, _, _ in found])
+    stems = _stems([(absolute(source), part) for source, part, _, _ in found], out)
     items = []
     for (source, part, chosen, info), stem in zip(found, stems, strict=True):
         name = source if part is None else f"{source} {part}"
@@ -75,13 +75,14 @@ def _describe(source: str, selection: dict[str, Any]) -> Described:
         return error
 
 
-def _stems(sources: list[tuple[str, str | None]]) -> list[str]:
-    """Names for results: the file's own, with a mark of its path where two would clash."""
+def _stems(sources: list[tuple[str, str | None]], out: Path) -> list[str]:
+    """Names for results: the file's own, with a mark of its path if another has that name."""
     stems = [stem_of(*source) for source in sources]
     counts = Counter(stem.casefold() for stem in stems)
     return [
         f"{stem}-{hashlib.sha256(ascii(source).encode()).hexdigest()[:8]}"
         if counts[stem.casefold()] > 1
+        or read_report(out / stem).get("source", list(source)) != list(source)
         else stem
         for stem, source in zip(stems, sources, strict=True)
     ]

@@ -2,12 +2,11 @@
 
 import dataclasses
 import json
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from dask_opt.scaling._problem import Namer, Problem
 from dask_opt.storage import Bins, MatrixStore, write_matrix, write_weights
 from dask_opt.storage._files import write_atomically
 from dask_opt.storage._store_writer import Annotations, json_value
-from dask_opt.workflows._jobs import JobsResult
+from dask_opt.workflows._jobs import Job, JobsResult
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows._output import say
 from dask_opt.workflows.scaling._pictures import Window, draw
@@ -43,11 +42,16 @@ class Item:
 
     def earlier_files(self) -> list[str]:
         """The report, and the files that it lists. A job runs again if one is gone."""
-        try:
-            listed = json.loads(self.file("json").read_bytes())["files"]
-            return [str(self.file("json")), *map(os.fspath, listed)]
-        except (OSError, ValueError, LookupError, TypeError):
-            return [str(self.file("json"))]
+        return [str(self.file("json")), *map(str, read_report(self.stem).get("files", ()))]
+
+
+def read_report(stem: Path) -> dict[str, Any]:
+    """The report of an earlier run, or nothing."""
+    try:
+        report = json.loads(Path(f"{stem}.json").read_bytes())
+        return {"files": list(report["files"]), "source": report["source"]}
+    except (OSError, ValueError, LookupError, TypeError):
+        return {}
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,15 @@ def naming(name: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
+
+
+def refused_job(name: str, error: Exception) -> Job:
+    """A job that only reports why its input cannot be read, as any other job would."""
+
+    def refuse() -> NoReturn:
+        raise error
+
+    return Job(name=name, function=dict, load=refuse, small=True)
 
 
 def say_messages(result: JobsResult, run: RunOptions) -> None:
@@ -134,8 +147,10 @@ def summarise(
 
 
 def _hint(settings: Settings, problem: Problem, nonzeros: int | None) -> str:
-    entries, mass = problem.survey.counts.sum(), problem.survey.total / problem.targets.sum()
-    if settings.method == "balance" or not nonzeros or nonzeros > entries / 10 or mass < 100:
+    if settings.method == "balance" or not nonzeros:
+        return ""
+    entries = problem.survey.counts.sum()
+    if nonzeros > entries / 10 or problem.survey.total < 100 * problem.targets.sum():
         return ""
     return (
         f"The target is far below the matrix's own sums, so only {nonzeros:,} of {entries:,} "
@@ -181,6 +196,7 @@ def save(item: Item, settings: Settings, scaled: Scaled, write: Write) -> dict[s
             draw(item.file("png"), item.name, scaled.window, scaled.images)
             fields["picture"] = str(item.file("png"))
     report = {"input": item.name, **fields, **scaled.details, "files": files}
+    report["source"] = [item.source, item.selection.get("chromosome")]
     fields["report"] = str(item.file("json"))
     write_atomically(item.file("json"), json.dumps(json_value(report, item.name)) + "\n")
     return fields

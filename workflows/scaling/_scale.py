@@ -3,19 +3,19 @@
 import os
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Literal, NoReturn, Unpack
+from typing import Any, Literal, Unpack
 
 from dask_opt._errors import InputError
 from dask_opt.scaling._checks import check_choice, check_count
 from dask_opt.scaling._control import MAX_ITERATIONS
 from dask_opt.storage import MatrixInfo, is_store
-from dask_opt.workflows._jobs import Job, JobContext, JobsResult, run_jobs
+from dask_opt.workflows._jobs import Job, JobsResult, run_jobs
 from dask_opt.workflows._options import RunKeywords, RunOptions
 from dask_opt.workflows.scaling import _whole
 from dask_opt.workflows.scaling._in_blocks import scale_in_blocks
 from dask_opt.workflows.scaling._inputs import Described, absolute, list_items
 from dask_opt.workflows.scaling._operator import BLOCK_SIZE
-from dask_opt.workflows.scaling._results import Item, say_messages
+from dask_opt.workflows.scaling._results import Item, refused_job, say_messages
 from dask_opt.workflows.scaling._settings import Settings, parse_target, read_blacklist
 
 _Path = str | os.PathLike[str]
@@ -152,7 +152,7 @@ def scale(
     if blocks and not _can_share(settings):
         raise InputError("--method admm and --weights work on a whole matrix, not in blocks")
     if not (sources := _listed(inputs)):
-        raise InputError("give at least one matrix to scale, or try --example")
+        raise InputError("give at least one matrix to scale, or try --example contacts")
     items = list_items(
         sources,
         out=run.directory("scale"),
@@ -184,7 +184,7 @@ def _job(
     sizes: list[int], blocks: bool | None, block_size: int,
 ) -> Job:  # fmt: skip
     if not isinstance(info, MatrixInfo):
-        return Job(name=item.name, function=_refuse, args=(info,), small=True)
+        return refused_job(item.name, info)
     job = partial(
         Job,
         name=item.name,
@@ -201,10 +201,6 @@ def _job(
         return job(function=_whole.solve, load=load, finish=finish)
     small = len(sizes) == 1 or sum(sizes) <= SMALL_ENTRIES
     return job(function=_whole.scale_whole, args=(item, settings), small=small)
-
-
-def _refuse(context: JobContext, error: Exception) -> NoReturn:
-    raise error
 
 
 def _needs_blocks(item: Item, info: MatrixInfo, run: RunOptions, *, alone: bool) -> bool:

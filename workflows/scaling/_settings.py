@@ -125,7 +125,8 @@ def read_blacklist(path: str | os.PathLike[str] | None) -> tuple[Interval, ...]:
     with open_text(path) as file:
         for number, line in file:
             cells = [cell.strip("\"'") for cell in line.replace(";", " ").split()]
-            cells = cells if len(cells) >= 3 else [c.strip("\"' ") for c in line.strip().split(",")]
+            if len(cells) < 3 and "," in line:
+                cells = [cell.strip("\"' ") for cell in line.strip().split(",")]
             if not any(cells) or cells[0].lower().startswith(("#", "track", "browser")):
                 continue
             places = cells[1:3]

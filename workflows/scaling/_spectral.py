@@ -20,9 +20,10 @@ from dask_opt.workflows._jobs import Job, JobContext, JobsResult, run_jobs
 from dask_opt.workflows._options import RunKeywords, RunOptions
 from dask_opt.workflows.scaling._inputs import stem_of
 from dask_opt.workflows.scaling._pictures import choose_window
-from dask_opt.workflows.scaling._results import naming, say_messages
+from dask_opt.workflows.scaling._results import naming, refused_job, say_messages
 from dask_opt.workflows.scaling._settings import parse_target
 
+COLUMNS = ("clusters", "sigma", "nonzeros", "strays", "accuracy", "adjusted_rand", "out")
 TRANSFORMS = ("none", "standard", "log")
 #: Up to this many rows, one process has built the affinity before a cluster has started.
 SMALL_TABLE = 20_000
@@ -84,7 +85,10 @@ def spectral(
     check_choice(transform, "--transform", TRANSFORMS)
     parsed = parse_target(target, "--target", ("max", "mean"))
     solver = {"sigma": sigma, "cutoff": cutoff, "target": parsed, "tol": tol, "seed": seed}
-    data = read_table(table, label=label)
+    try:
+        data = read_table(table, label=label)
+    except InputError as error:
+        return run_jobs([refused_job(name, error)], run, command="spectral", columns=COLUMNS)
     if clusters is None:
         clusters = max(2, len(set(data.labels or ())))
     stem = run.directory("spectral") / stem_of(name, None)
@@ -100,8 +104,7 @@ def spectral(
         small=not shared,
         on_driver=shared,
     )
-    columns = ("clusters", "sigma", "nonzeros", "strays", "accuracy", "adjusted_rand", "out")
-    result = run_jobs([job], run, command="spectral", columns=columns)
+    result = run_jobs([job], run, command="spectral", columns=COLUMNS)
     say_messages(result, run)
     return result
 
