@@ -105,10 +105,10 @@ class _Spill:
     #: The row of every so-manieth entry of a run stays in memory, to find a range in the file.
     STRIDE = 1024
 
-    def __init__(self, file: IO[bytes], counts: IntArray) -> None:
+    def __init__(self, file: IO[bytes], counts: NDArray[np.int64]) -> None:
         self._file = file
         self._counts = counts
-        self._runs: list[tuple[int, int, IntArray]] = []
+        self._runs: list[tuple[int, int, NDArray[Any]]] = []
 
     def add(self, rows: IntArray, columns: IntArray, values: NDArray[Any]) -> None:
         low = int(rows.min())
@@ -132,7 +132,8 @@ class _Spill:
             first, last = max(first - 1, 0) * self.STRIDE, min(last * self.STRIDE, count)
             if last > first:
                 self._file.seek(position + first * _RECORD.itemsize)
-                records = np.frombuffer(self._file.read((last - first) * _RECORD.itemsize), _RECORD)
+                content = self._file.read((last - first) * _RECORD.itemsize)
+                records: NDArray[Any] = np.frombuffer(content, _RECORD)
                 records = records[slice(*np.searchsorted(records["row"], [start, stop]))]
                 pieces.append((records["row"] - start, records["column"], records["value"]))
         return _to_rows(_join(pieces), (stop - start, width))

@@ -11,9 +11,10 @@ from contextlib import contextmanager
 
 from dask_opt._errors import InputError
 from dask_opt.storage._files import PathLike
-from dask_opt.storage._text import TextFile, open_text, quote, to_number
+from dask_opt.storage._text import MAX_LINE_CHARACTERS, TextFile, open_text, quote, to_number
 
 MAX_COLUMNS = 1_000_000
+_MAX_ROW_LINES = 10_000
 _SAMPLE_LINES = 200
 _SAMPLE_CHARACTERS = 1 << 18
 
@@ -215,6 +216,7 @@ def _split(lines: Iterable[tuple[int, str]], delimiter: str, file: TextFile) -> 
     starts: list[int] = []
 
     def texts() -> Iterator[str]:
+        size = 0
         for line, text in lines:
             if not starts and text.startswith(("# ", "```")):
                 continue
@@ -224,6 +226,9 @@ def _split(lines: Iterable[tuple[int, str]], delimiter: str, file: TextFile) -> 
                 text = text.replace("\t", " ").replace("\xa0", " ").strip()
             if len(text) > MAX_COLUMNS and text.count(delimiter) > MAX_COLUMNS:
                 raise file.error(f"a table may have at most {MAX_COLUMNS:,} columns", line)
+            size = len(text) + (size if starts else 0)
+            if starts and (size > MAX_LINE_CHARACTERS or len(starts) > _MAX_ROW_LINES):
+                raise file.error("this row runs on and on: is a quotation mark open?", starts[0])
             starts.append(line)
             yield text.replace("\0", "") + "\n"
         if starts:

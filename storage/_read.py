@@ -91,7 +91,7 @@ def load_matrix(source: PathLike, **selection: Unpack[Selection]) -> LabelledMat
     format, name = detect(request), request.path
     with _opened(format, request) as opened:
         if opened.exact and format is not STORE:
-            count = _nonzeros(opened)
+            count = opened.entries * (2 if opened.mirror else 1)
             check_memory(name, f"its {count:,} entries", BYTES_PER_ENTRY * count, TOO_LARGE)
         if opened.rows is None:
             matrix = assemble(opened.batches(), opened.shape, name=name, mirror=opened.mirror)
@@ -186,7 +186,8 @@ def parse_source(
             f"{path}: no such file. For the matrix of the SuiteSparse collection, "
             f"write {_COLLECTION}{path}"
         )
-    return Request(path, part, chromosome, resolution and int(resolution), bed and os.fspath(bed))
+    bed_path = None if bed is None else os.fspath(bed)
+    return Request(path, part, chromosome, resolution and int(resolution), bed_path)
 
 
 @contextmanager

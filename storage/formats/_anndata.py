@@ -39,7 +39,7 @@ def _source(root: Any, request: Request) -> Source:
         raise request.error(f"it holds no matrix {key!r}")
     node = root[key] if key else root
     sparse = _kind(node) in ("csr_matrix", "csc_matrix")
-    size = node.attrs["shape"] if sparse else getattr(node, "shape", ())
+    size: Any = node.attrs["shape"] if sparse else getattr(node, "shape", ())
     if len(size) != 2:
         raise request.error("this is not a matrix, or only an incomplete store")
     shape = int(size[0]), int(size[1])

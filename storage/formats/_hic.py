@@ -49,7 +49,15 @@ def open_matrix(request: Request) -> Iterator[Source]:
         share = os.path.getsize(path) // _BYTES_PER_PIXEL * n // max(count, 1)
 
         def batches() -> Iterator[Batch]:
-            return _tiles(file, bins) if len(bins.names) <= _MANY_CHROMOSOMES else _pixels(file)
+            seen = 0
+            for batch in (
+                _tiles(file, bins) if len(bins.names) <= _MANY_CHROMOSOMES else _pixels(file)
+            ):
+                seen += len(batch[0])
+                yield batch
+            # hictk takes an index that it cannot make sense of for an empty one.
+            if not seen and request.chromosome is None:
+                raise request.error("it holds no contacts, or its index is damaged")
 
         entries = min(share, n * (n + 1) // 2)
         yield Source(FORMAT, (n, n), entries, batches, Mirror.SYMMETRIC, exact=False, bins=bins)

@@ -11,12 +11,15 @@ from dask_opt._errors import InputError
 from dask_opt._typing import FloatArray
 from dask_opt.storage._assemble import Batch
 from dask_opt.storage._delimited import Delimited, is_missing, is_number, open_delimited
+from dask_opt.storage._detect import damage_reported, read_head
 from dask_opt.storage._files import PathLike, open_binary
 from dask_opt.storage._limits import check_memory
 from dask_opt.storage._text import quote
+from dask_opt.storage.formats._numpy import ArrayStream
 from dask_opt.storage.formats._source import Request, Source, Spool
 
 _BLOCK_CELLS = 1 << 18
+_TEXT_STEP = 1 << 24
 _TOTALS = {"total", "totals", "grand total", "sum", "total:"}
 
 
@@ -70,14 +73,15 @@ class _Columns:
 
     def __iter__(self) -> Iterator[FloatArray]:
         table, block, line, cells = self._table, [], 0, [""]
+        size, checked = 0, 0
         for line, cells in table:
             for k, texts in self.texts.items():
                 texts.append(cells[k])
+                size += 64 + len(cells[k])
+            if size > checked + _TEXT_STEP:
+                check_memory(table.file.name, f"its text up to line {line:,}", checked := size)
             block.append(self._numbers([cells[k] for k in self.numeric], line))
             if len(block) * table.width >= _BLOCK_CELLS:
-                if self.texts:
-                    rows = len(texts)
-                    check_memory(table.file.name, f"the names of {rows:,} rows", 32 * rows)
                 yield np.array(block)
                 block = []
         if cells[0].casefold() in _TOTALS:
@@ -149,14 +153,17 @@ def read_table(
         at = _position(label, values.shape[1], str(path))
         labels = tuple(f"{value:.15g}" for value in values[:, at])
         return Table(np.delete(values, at, axis=1), labels=labels)
-    with open_delimited(
-        path,
-        header=header,
-        expect=[label] if isinstance(label, str) and not is_number(label) else (),
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-    ) as table:
+    with (
+        damage_reported(str(path), "a table"),
+        open_delimited(
+            path,
+            header=header,
+            expect=[label] if isinstance(label, str) and not is_number(label) else (),
+            delimiter=delimiter,
+            decimal=decimal,
+            encoding=encoding,
+        ) as table,
+    ):
         named = table.column(label) if isinstance(label, str) else None
         if label is not None and named is None:
             named = _position(label, table.width, str(path), table.header)
@@ -192,9 +199,6 @@ def _position(label: str | int, width: int, name: str, header: list[str] | None 
 
 def _read_npy(path: PathLike) -> FloatArray | None:
     """The array of an .npy file as a matrix, or None for any other file."""
-    from dask_opt.storage._detect import damage_reported, read_head
-    from dask_opt.storage.formats._numpy import ArrayStream
-
     if not read_head(str(path)).startswith(b"\x93NUMPY"):
         return None
     with damage_reported(str(path), "npy"), open_binary(path) as file:

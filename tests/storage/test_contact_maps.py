@@ -17,6 +17,7 @@ from dask_opt.storage import (
     write_weights,
 )
 from dask_opt.storage.formats import _hic
+from tests.storage.fuzz import fuzz, read_soundly
 from tests.storage.samples import (
     BINS,
     assert_same,
@@ -56,6 +57,14 @@ def test_a_hic_file_reads_alike_in_tiles_and_pixel_by_pixel(tmp_path, monkeypatc
     path, matrix = write_sample(tmp_path, "a.hic")
     monkeypatch.setattr(_hic, constant, value)
     assert_same(read_matrix(f"{path}::/resolutions/1000"), matrix)
+
+
+def test_a_hic_file_with_a_shifted_index_does_not_pass_for_an_empty_map(tmp_path):
+    path, _ = write_sample(tmp_path, "a.hic")
+    content = path.read_bytes()
+    path.write_bytes(content[:200] + content[184:])
+    with pytest.raises(InputError, match="damaged"):
+        read_matrix(path)
 
 
 def test_several_resolutions_are_listed_until_one_is_chosen(tmp_path):
@@ -104,6 +113,11 @@ def test_hicpro_files_that_went_through_r_are_read(tmp_path):
     loaded = load_matrix(tmp_path / "a.matrix")
     assert_same(loaded.matrix, [[0, 7], [7, 0]])
     assert (loaded.bins.names, loaded.bins.resolution) == (("c",), 10**6)
+
+
+def test_a_damaged_bed_is_read_soundly_or_refused_by_name(tmp_path):
+    path, _ = write_sample(tmp_path, "a.matrix")
+    assert 0 < len(fuzz(tmp_path / "a_abs.bed", lambda: read_soundly(path), rounds=60)) < 60
 
 
 def test_rao_takes_its_resolution_and_chromosomes_from_the_name(tmp_path):

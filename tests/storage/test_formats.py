@@ -10,6 +10,7 @@ from scipy import sparse
 from dask_opt import InputError
 from dask_opt.storage import (
     _assemble,
+    _limits,
     _text,
     convert_matrix,
     describe_matrix,
@@ -249,6 +250,17 @@ def test_the_numbers_that_pandas_adds_to_rows_and_columns_are_not_entries(tmp_pa
     matrix = random_matrix((5, 5), density=0.8)
     pd.DataFrame(matrix.toarray()).to_csv(tmp_path / "a.csv", index=index)
     assert_same(read_matrix(tmp_path / "a.csv"), matrix)
+
+
+@pytest.mark.parametrize("name", ["a.mtx", "a.npy", "a.mat", "csr.npz", "a.cool", "a.csv"])
+def test_a_matrix_larger_than_memory_is_refused_but_can_be_converted(sample, name, monkeypatch):
+    path, matrix = sample(name)
+    monkeypatch.setattr(_source, "BATCH_ENTRIES", 29)
+    monkeypatch.setattr(_limits, "_TRIFLE_BYTES", 0)
+    monkeypatch.setattr(_limits, "available_memory", lambda: 1700)
+    with pytest.raises(InputError, match=r"GB of memory.*convert_matrix"):
+        read_matrix(path)
+    assert convert_matrix(path, "memory://large.zarr").nnz == matrix.nnz
 
 
 def test_a_gzip_bomb_of_one_endless_line_is_refused(saved):

@@ -74,6 +74,7 @@ def test_a_table_as_people_save_it_reads_like_a_clean_one(saved, form):
         ("a;b\n1,234;5\n2;6\n", "line 2, column 'a': '1,234' is ambiguous"),
         ("a;b\n1,5;2.000\n2;6\n", "'2.000' is ambiguous"),
         ("a,b\n1,$5\n2,$6\n", r"'\$5' is not a finite number"),
+        pytest.param("a,b\n" + '"x\n",' * 20_000, "line 2: this row runs on", id="endless"),
         (",2\n3,4\n5,6\n", "line 1, column 1: the cell is empty"),
         ("oops,2\n3,4\n5,6\n", "line 1, column 1: 'oops'"),
         ("1,2\n3,4,5\n6,7,8\n", "line 1: 2 cells"),
