@@ -81,15 +81,17 @@ def kos():
     def ours(**options):
         return sparse_pca(D, nonzeros=NONZEROS, **options).components[0]
 
-    def scikit_learn(method):
-        return SparsePCA(1, alpha=alpha, method=method, random_state=0).fit(dense).components_[0]
+    def scikit_learn(count):
+        columns, x = np.argsort(-dense.var(axis=0))[:count], np.zeros(D.shape[1])
+        x[columns] = SparsePCA(1, alpha=alpha, random_state=0).fit(dense[:, columns]).components_[0]
+        return x
 
     methods = {
         "dask-opt": (ours, 5),
         "dask-opt, polish=False": (partial(ours, polish=False), 5),
         "truncated power method": (partial(truncated_power, D, NONZEROS), 5),
-        "scikit-learn, cd": (partial(scikit_learn, "cd"), 1),
-        "scikit-learn, lars (its default)": (partial(scikit_learn, "lars"), 1),
+        "scikit-learn, on the 300 widest columns": (partial(scikit_learn, 300), 1),
+        "scikit-learn": (partial(scikit_learn, D.shape[1]), 1),
     }
 
     def rows():

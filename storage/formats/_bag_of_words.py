@@ -15,6 +15,7 @@ from dask_opt.storage._limits import check_memory, check_size
 from dask_opt.storage._text import TextFile, open_text, quote
 from dask_opt.storage.formats._source import whole_numbers
 
+MAX_WORD = 1000
 _HEADER = ("documents", "words", "entries")
 _COUNT = re.compile(r"[0-9]{1,18}")
 
@@ -49,12 +50,17 @@ def find_vocabulary(path: PathLike) -> str | None:
 
 def read_vocabulary(path: PathLike, count: int) -> tuple[str, ...]:
     """The names of `count` columns, one a line."""
+    check_memory(os.fspath(path), f"its {count:,} words", 80 * count)
     with open_text(path) as file:
-        words = tuple(islice(iter(file.next_line, None), count + 1))
+        words = []
+        for word in islice(iter(file.next_line, None), count + 1):
+            if len(word) > MAX_WORD:
+                raise file.error(f"a word may have at most {MAX_WORD:,} characters: {quote(word)}")
+            words.append(word)
     if len(words) != count:
         found = "more" if len(words) > count else f"{len(words):,}"
         raise InputError(f"{path}: the data has {count:,} columns, but this lists {found} words")
-    return words
+    return tuple(words)
 
 
 def read_bag_of_words(path: PathLike, *, vocabulary: PathLike | None = None) -> LabelledMatrix:
@@ -87,7 +93,8 @@ def read_bag_of_words(path: PathLike, *, vocabulary: PathLike | None = None) -> 
     with open_text(path) as file:
         documents, words, entries = (_header_count(file, what) for what in _HEADER)
         check_size(name, (documents, words), entries)
-        check_memory(name, f"its {entries:,} entries", 26 * entries + 32 * documents)
+        what = f"its {documents:,} documents with {entries:,} entries"
+        check_memory(name, what, 26 * entries + 32 * documents)
         vocabulary = vocabulary or find_vocabulary(path)
         labels = None if vocabulary is None else read_vocabulary(vocabulary, words)
         batches = _entries(file, documents, words, entries)

@@ -140,6 +140,13 @@ def test_a_vocabulary_of_another_length_is_refused(tmp_path):
         read_bag_of_words(tmp_path / "docword.x.txt")
 
 
+def test_an_overlong_word_is_refused(tmp_path):
+    (tmp_path / "docword.x.txt").write_text(DOCWORD)
+    (tmp_path / "vocab.x.txt").write_text("a\n" + "b" * 2000)
+    with pytest.raises(InputError, match=r"line 2: a word may have at most 1,000"):
+        read_bag_of_words(tmp_path / "docword.x.txt")
+
+
 def test_a_damaged_corpus_is_read_or_refused(tmp_path):
     path, random, refused = tmp_path / "counts.txt", np.random.default_rng(0), 0
     for _ in range(200):

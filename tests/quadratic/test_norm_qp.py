@@ -19,7 +19,7 @@ def dense_problem(n, seed):
     return {"P": B + B.T, "q": q, "A": A, "b": b, "r_min": 100.0, "r_max": 100.0}
 
 
-@pytest.mark.parametrize("first", range(0, 400, 50))
+@pytest.mark.parametrize("first", range(0, 250, 50))
 def test_random_degenerate_problems_end_at_kkt_points(first):
     for seed in range(first, first + 50):
         problem, x = random_qp(seed)

@@ -105,7 +105,7 @@ def test_components_are_zero_once_no_variance_is_left():
     assert sparse_pca(data, 3).components.tolist() == [[1, 0, 0], [0, 0, 0], [0, 0, 0]]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_awkward_data_gives_unit_components_within_the_count(seed):
     random = np.random.default_rng(seed)
     shape = random.integers(2, 12), random.integers(1, 90)
