@@ -96,6 +96,7 @@ def memory(client, quick):
             current_trial().report(step, 1 / (1 + step))
         return hartmann6(params)
 
+    size = 4 if quick else 20
     resident, write = [], StudyWriter.write
 
     def sample(writer, meta, trials=()):
@@ -107,12 +108,12 @@ def memory(client, quick):
     gc.collect()
     StudyWriter.write = sample
     try:
-        run(client, objective, budget=20 * (20 if quick else 100), batch_size=20)
+        run(client, objective, budget=100 * size, batch_size=size)
     finally:
         StudyWriter.write = write
     tenths = [statistics.median(part) for part in np.reshape(resident, (10, -1))]
     ends = [str(len(resident) * (k + 1) // 10) for k in range(10)]
-    print_table(["up to batch", *ends], [["driver, MB", *map(round, tenths)]])
+    print_table(["up to batch", *ends], [[f"driver, MB, batches of {size}", *map(round, tenths)]])
 
 
 def main():

@@ -171,7 +171,7 @@ def _parameter(name: str, spec: object) -> Parameter:
 
 
 def _imports(data: object, folder: Path) -> tuple[Path, ...]:
-    names = data if isinstance(data, list) else [data]
+    names: list[Any] = data if isinstance(data, list) else [data]
     if not all(isinstance(name, str) for name in names):
         raise InputError(
             f"import_trials: must be a file's name or a list of them, not {data!r:.60}"

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 from distributed import Client, KilledWorker
@@ -27,6 +28,10 @@ from dask_opt.workflows.tuning._station import Order, Station, Sweeper, count_sl
 _MOST_SUBMISSIONS = 8
 #: A trial fails if this many workers have died while they ran it.
 _MOST_STARTS = 4
+#: Errors of a task that another try may not meet.
+_TRANSIENT = (
+    KilledWorker | Interrupted | LoadError | CancelledError | asyncio.CancelledError | OSError
+)
 
 
 @dataclass
@@ -67,7 +72,7 @@ class TrialRunner:
     def __enter__(self) -> Self:
         try:
             self._client.register_plugin(Sweeper(self._name, self._client.id))
-            self._client.subscribe_topic(self._name, self._hear)
+            self._client.subscribe_topic(self._name, partial(_hear, self._inbox))
             self._install_station()
         except BaseException:
             self.__exit__()
@@ -190,10 +195,6 @@ class TrialRunner:
         except (Exception, asyncio.CancelledError) as error:
             self._inbox.put((number, error))
 
-    def _hear(self, event: tuple[float, str]) -> None:
-        number, *news = json.loads(event[1])
-        self._inbox.put((number, news))
-
     def _install_station(self) -> None:
         for last in (False, False, True):
             try:
@@ -211,6 +212,7 @@ class TrialRunner:
         await self._client.unregister_worker_plugin(self._name)
 
 
-_TRANSIENT = (
-    KilledWorker | Interrupted | LoadError | CancelledError | asyncio.CancelledError | OSError
-)
+def _hear(inbox: "queue.SimpleQueue[Any]", event: tuple[float, str]) -> None:
+    """Not a method, since a client keeps its handlers, and would keep the objective with them."""
+    number, *news = json.loads(event[1])
+    inbox.put((number, news))
