@@ -7,12 +7,15 @@ Runs are cached in benchmarks/out/sdp, so a call that ran out of budget goes on 
 
 import argparse
 import statistics
+import time
 from collections import Counter
 
 from benchmarks.common import print_table
 from benchmarks.sdp_runs import ACCURACY, cached, optima, run_missing
 
-SPEED_CAP, PROJECTION_CAP, COUNT_CAP, CLAIMS_CAP, LARGEST_CAP = 20, 40, 5, 5, 260
+SPEED_CAP, PROJECTION_CAP, COUNT_CAP, CLAIMS_CAP, LARGEST_CAP = 20, 30, 5, 3, 900
+#: One exact projection of these takes longer than the short caps.
+TOO_LARGE = ("maxG55", "maxG60")
 LOW_RANK = ("mcp", "gpp", "theta", "maxG", "qpG")
 
 
@@ -61,30 +64,32 @@ def speed():
 
 
 def projection():
+    """Where neither projection ends within its cap there is no ratio, so those are left out."""
     names = low_rank(500)
-    yield [run for n in names for run in (("auto", n, SPEED_CAP), ("exact", n, PROJECTION_CAP))]
+    yield [("auto", name, SPEED_CAP) for name in names]
+    names = [name for name in names if seconds(("auto", name, SPEED_CAP))]
+    yield [("exact", name, PROJECTION_CAP) for name in names]
     compare(names, "exact", PROJECTION_CAP)
 
 
 def count():
-    """Problems solved within one cap. The longer runs of the other tables serve here too."""
-    feasible = [name for name, row in optima().items() if row["mosek_2018"]]
-    caps = {"exact": dict.fromkeys(low_rank(500), PROJECTION_CAP)}
-    caps["auto"] = caps["scs"] = dict.fromkeys(low_rank(250), SPEED_CAP)
-    runs = {s: {name: (s, name, caps[s].get(name, COUNT_CAP)) for name in feasible} for s in caps}
-    # Below order 80 the two projections are the same code.
-    runs["exact"] |= {n: runs["auto"][n] for n in feasible if int(optima()[n]["n"]) < 80}
-    runs["exact"] |= {n: runs["auto"][n] for n in feasible if n.startswith("truss")}
-    yield [run for by_name in runs.values() for run in by_name.values()]
-    solved = {
-        solver: {name for name, run in by_name.items() if (seconds(run) or 1e9) <= COUNT_CAP}
-        for solver, by_name in runs.items()
-    }
-    rows = [
-        [s, len(names), " ".join(sorted(names - solved["auto"]))] for s, names in solved.items()
-    ]
-    print_table(["solver", f"solved of {len(feasible)}", "of which auto did not solve"], rows)
-    print("Not solved by auto:", *(name for name in feasible if name not in solved["auto"]), "\n")
+    """Problems solved within one cap.
+
+    Our side is a lower bound, from the runs of `claims`, which have less time and a tighter
+    tolerance, and from those of `speed`.
+    """
+    names = [name for name, row in optima().items() if row["mosek_2018"]]
+    peer = [("scs", name, SPEED_CAP if name in low_rank(250) else COUNT_CAP) for name in names]
+    ladder = [("auto", name, SPEED_CAP) for name in low_rank(250)]
+    cold = [("default", name, CLAIMS_CAP) for name in names if name not in TOO_LARGE]
+    yield peer + ladder + cold
+    ours, theirs = (
+        {r[1] for r in runs if (seconds(r) or 1e9) <= COUNT_CAP} for runs in (ladder, peer)
+    )
+    ours |= {r[1] for r in cold if "errors" in cached(*r) and not is_false(r[1], cached(*r))}
+    print(f"Of {len(names)} in {COUNT_CAP} s, dask-opt solved {len(ours)} and SCS {len(theirs)}.")
+    print("Only SCS:", *sorted(theirs - ours))
+    print("Not solved by dask-opt:", *(name for name in names if name not in ours), "\n")
 
 
 def is_false(name, record):
@@ -96,7 +101,7 @@ def is_false(name, record):
 
 def claims():
     """Every status that the default options give, against the known optimum."""
-    runs = [("default", name, CLAIMS_CAP) for name in optima()]
+    runs = [("default", name, CLAIMS_CAP) for name in optima() if name not in TOO_LARGE]
     yield runs
     records = {run[1]: cached(*run) for run in runs}
     print_table(
@@ -111,7 +116,7 @@ def claims():
 
 
 def largest():
-    yield [run := ("default", "maxG55", LARGEST_CAP)]
+    yield [run := ("largest", "maxG55", LARGEST_CAP)]
     print("maxG55:", cached(*run), "\n")
 
 
@@ -122,16 +127,18 @@ def main():
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side")
     parser.add_argument("--budget", type=float, default=1e9, help="start no run after this time")
     arguments = parser.parse_args()
-    # Each table first yields the runs that it needs, and prints when it is resumed.
-    started = [tables[name]() for name in arguments.tables]
-    needs = [next(table) for table in started]
-    runs = list(dict.fromkeys(run for need in needs for run in need))
-    run_missing(runs, jobs=arguments.jobs, budget=arguments.budget)
-    for name, table, need in zip(arguments.tables, started, needs, strict=True):
-        if missing := sum(cached(*run) is None for run in need):
-            print(f"{name}: {missing} runs are left.")
-        else:
-            next(table, None)
+    deadline = time.monotonic() + arguments.budget
+    # A table yields the runs that it needs next, and prints once it has them all.
+    waiting = {name: tables[name]() for name in arguments.tables}
+    while needs := {
+        name: need for name, t in waiting.items() if (need := next(t, None)) is not None
+    }:
+        runs = dict.fromkeys(run for need in needs.values() for run in need)
+        run_missing(runs, jobs=arguments.jobs, budget=deadline - time.monotonic())
+        for name, need in needs.items():
+            if missing := sum(cached(*run) is None for run in need):
+                print(f"{name}: {missing} runs are left.")
+                del waiting[name]
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from dask_opt.storage import read_sdpa
 ACCURACY = 1e-3
 MEMORY_CAP = 6 * 2**30
 #: Seconds past the cap after which a run is killed: start-up and the check are not charged.
-GRACE = 4
+GRACE = 8
 
 
 def optima():
@@ -71,9 +71,10 @@ def run_missing(runs, *, jobs, budget):
 
 def _in_subprocess(solver, name, cap):
     command = [sys.executable, "-m", __name__, solver, name, str(cap)]
+    timeout = cap + GRACE if solver in sdp_solvers.SOLVERS else None
     try:
         done = subprocess.run(
-            command, env=os.environ | ONE_THREAD, capture_output=True, timeout=1.1 * cap + GRACE
+            command, env=os.environ | ONE_THREAD, capture_output=True, timeout=timeout
         )
     except subprocess.TimeoutExpired:
         return {"outcome": "cap"}
@@ -98,13 +99,20 @@ def _first_accurate_point(solver, name, cap):
     return record
 
 
-def _claim(name, cap):
-    """What a solve with the default options says, and the outside check of that."""
+def _claim(name, cap, **options):
+    """What one cold solve says within `cap` seconds of CPU time, and the outside check of that."""
     problem = read(name)
     sdp_solvers.warm_up()
-    result = solve_conic(*problem.to_conic(), time_limit=cap)
+    deadline = time.process_time() + cap
+
+    def out_of_time(progress):
+        print(progress, file=sys.stderr, flush=True)
+        return time.process_time() > deadline
+
+    result = solve_conic(*problem.to_conic(), callback=out_of_time, **options)
     record = {"status": result.status, "seconds": result.seconds, "iterations": result.iterations}
     record["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    print(record, file=sys.stderr, flush=True)
     if result.status == "optimal" and optima()[name]["mosek_2018"]:
         record["errors"] = _errors(name, problem, result.x, problem.blocks(result.y))
     return record
@@ -119,6 +127,8 @@ def _main(solver, name, cap):
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     if solver == "default":
         return _claim(name, cap)
+    if solver == "largest":
+        return _claim(name, cap, tol=ACCURACY)
     return _first_accurate_point(solver, name, cap)
 
 

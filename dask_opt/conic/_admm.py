@@ -28,8 +28,9 @@ class Iterate:
         self.problem, self._direct = problem, direct
         A = problem.A
         # In a sparse SDP nearly all rows are empty, and the linear system leaves them out.
-        self._used = np.flatnonzero(np.bincount(A.indices, minlength=A.shape[0]))
-        self._used_rows = A.tocsr()[self._used]
+        rows = A.tocsr()
+        self._used = np.flatnonzero(np.diff(rows.indptr))
+        self._used_rows = rows[self._used]
         # Unsigned, so that the kernels need not test for indices that count from the end.
         self._pattern = A.indptr.astype(np.uint64), A.indices.astype(np.uint32)
         self.x, self.x_tilde = np.zeros(A.shape[1]), np.zeros(A.shape[1])

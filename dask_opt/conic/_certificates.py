@@ -99,9 +99,8 @@ class CertificateSearch:
         dx, self._last_x = iterate.x_tilde - self._last_x, iterate.x_tilde
         if iteration < self._next_try:
             return None
-        self._next_try = 1.15 * iteration
+        self._next_try = 1.4 * iteration
         for start, verify in self._starts(dx):
-            self._next_try = 1.5 * iteration
             if found := self._polish(start, verify, steps=50 + iteration // 4):
                 return found
         return None

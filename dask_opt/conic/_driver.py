@@ -15,6 +15,8 @@ from dask_opt.conic._scaling import Adaptation
 from dask_opt.conic._verify import Errors, Point, Verifier
 
 CHECK_INTERVAL = 10
+#: A check costs about one iteration of a large problem, so later ones are twice as far apart.
+LATE = 60
 #: The errors allowed in a projection and in CG, as shares of the last fixed-point residual.
 PROJECTION_SHARE = 1.0
 CG_SHARE = 0.01
@@ -68,7 +70,8 @@ class Driver:
             iterate.project(PROJECTION_SHARE * allowed if self._settings.approximate else 0.0)
             iterate.solve(CG_SHARE * allowed)
             limit = self._limit()
-            if limit or self._iteration % CHECK_INTERVAL == 0 or self._iteration == 1:
+            interval = CHECK_INTERVAL * (2 if self._iteration > LATE else 1)
+            if limit or self._iteration % interval == 0 or self._iteration == 1:
                 if status := self._check() or limit:
                     return status
                 if self._adaptation.update(self._iteration, self._point, self._errors):

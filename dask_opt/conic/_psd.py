@@ -62,6 +62,7 @@ class LargeBlock:
         self._side = 1.0
         self._rank = order
         self._block: FloatArray | None = None
+        self._orthonormal = False
         self._norm = np.inf
         self._held_width = 0
         self._calls = 0
@@ -77,7 +78,7 @@ class LargeBlock:
         pairs = pairs or self._exact_pairs(v)
         self._rank = len(pairs.values)
         fits = self._rank < self._max_width and pairs.block.shape[1] <= self._max_width
-        self._block = pairs.block if fits else None
+        self._block, self._orthonormal = pairs.block if fits else None, True
         # On the negative side Π(V) = V + Π(−V), by Moreau's decomposition.
         keep = float(self._side < 0)
         if self._rank == 0:
@@ -104,6 +105,7 @@ class LargeBlock:
         """Follow a change of scaling that takes S to DSD and Y to D⁻¹YD⁻¹, with D² = `factors`."""
         if self._block is not None:
             self._block = self._block * factors[:, None] ** (self._side / 2)
+            self._orthonormal = False
 
     def _dense(self, dtype: type[np.floating[Any]]) -> FloatArray:
         n = self._order
@@ -120,8 +122,11 @@ class LargeBlock:
             return None
         single = 1e-8 < self._norm < 1e12 and tol > SINGLE_PRECISION * self._norm
         A = self._unpack(v, np.float32 if single else np.float64)
-        X = orthonormalize(self._block.astype(A.dtype, copy=False))
+        X = self._block.astype(A.dtype, copy=False)
         self._calls += 1
+        # Rounding wears orthogonality away slowly, except where the precision has just risen.
+        if not self._orthonormal or self._block.dtype != A.dtype or self._calls % 4 == 0:
+            X = orthonormalize(X)
         if self._held_width and self._calls <= HELD_CALLS:
             return lobpcg(A, X, tol=tol, max_steps=1, max_width=self._held_width, rng=self._rng)
         # By Corollary 4.2.2, the error is at most √2‖R‖ while no eigenvalue has been missed.

@@ -68,7 +68,7 @@ class Adaptation:
     def __init__(self, iterate: Iterate, *, warm: bool) -> None:
         self._iterate = iterate
         self._first_scales = iterate.node_scales
-        self._next_change = 30.0 if warm else 10.0
+        self._next_change = 60.0 if warm else 10.0
         #: How far `_push` has moved x, how often, and the variables it may not move.
         self._pushed = np.zeros(len(iterate.x))
         self._doublings = np.zeros(len(iterate.x), dtype=np.int64)

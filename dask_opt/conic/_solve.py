@@ -59,7 +59,7 @@ def solve_conic(
     warm_start
         The result of a problem of the same shape, or a tuple (x, s, y).
     callback
-        Called with a `ConicProgress` every ten iterations. It returns True to stop the solve.
+        Called with a `ConicProgress` every 10 or 20 iterations. It returns True to stop the solve.
 
     Returns
     -------

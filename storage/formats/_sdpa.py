@@ -75,6 +75,7 @@ def _skip_title(file: TextFile) -> None:
 
 def _header_numbers(file: TextFile, count: int, what: str) -> list[float]:
     """`count` numbers from as many lines as they take. Words may follow the last."""
+    check_memory(file.name, f"reading {what}", 48 * count)
     numbers: list[float] = []
     while len(numbers) < count:
         if (line := file.next_line(_COMMENTS)) is None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from dask_opt.conic import NonnegativeCone, PSDCone, ZeroCone, _psd, smat, solve_conic, svec
+from dask_opt.conic import NonnegativeCone, ZeroCone, _psd, smat, solve_conic, svec
 from dask_opt.conic._lobpcg import orthonormalize
 from tests.conic import problems
 

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from dask_opt.bayes import Optimizer, Real, _oei_admm, optimistic_ei
+from dask_opt.bayes import Real, _oei_admm, optimistic_ei
+from dask_opt.bayes._space import Space
+from dask_opt.workflows.tuning._settings import Experiment, Settings
 
 
 def batch(k, seed, rank=None):
@@ -51,3 +53,18 @@ def test_a_warm_start_saves_iterations():
     warm = optimistic_ei(mean + 1e-3, cov, -1, method="admm", warm_start=first)
     assert warm.status == "optimal"
     assert warm.decompositions < first.decompositions
+
+
+def test_a_tuning_run_can_choose_its_batch_by_admm(monkeypatch):
+    solves = []
+    solve = _oei_admm.solve_admm
+    monkeypatch.setattr(_oei_admm, "solve_admm", lambda *a: solves.append(solve(*a)) or solves[-1])
+    settings = Settings(strategy="oei", oei_method="admm", initial_points=4)
+    experiment = Experiment(
+        name="", objective=None, space=Space({"x": Real(0, 1)}), settings=settings
+    )
+    optimizer = experiment.optimizer(seed=0)
+    seen = [0.0, 0.1, 0.2, 0.5, 0.6, 0.8, 1.0]
+    optimizer.tell([{"x": x} for x in seen], [(x - 0.35) ** 2 for x in seen])
+    assert min(abs(point["x"] - 0.35) for point in optimizer.ask(2)) < 0.1
+    assert solves

@@ -51,6 +51,7 @@ class Settings(Table):
     noise: Annotated[float, Field(ge=0)] | None = None
     initial_points: Count | None = None
     kernel: Literal[KERNELS] | None = None  # type: ignore[valid-type]
+    oei_method: Literal["simplex", "admm"] = "simplex"
     asynchronous: bool = False
     early_stopping: bool = False
     time_budget: Positive | None = None
@@ -131,6 +132,7 @@ class Experiment:
             direction=settings.direction,
             noise=settings.noise,
             initial_points=settings.initial_points,
+            oei_method=settings.oei_method,
             **model,
         )
 

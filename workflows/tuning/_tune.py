@@ -48,6 +48,7 @@ def tune(
     initial_points: int | None = None,
     kernel: Any = None,
     mean_function: Any = None,
+    oei_method: str = "simplex",
     asynchronous: bool = False,
     early_stopping: bool = False,
     time_budget: float | None = None,
@@ -73,7 +74,7 @@ def tune(
     batch_size : int, optional
         How many trials are proposed together. By default as many as the cluster runs at once,
         up to a quarter of the budget.
-    seed, direction, strategy, noise, initial_points, kernel, mean_function
+    seed, direction, strategy, noise, initial_points, kernel, mean_function, oei_method
         As for `Optimizer`. `kernel` may also be a name such as ``"Matern32"``.
     asynchronous : bool
         Refill each worker as soon as it is free, with at most `batch_size` trials running.
@@ -124,6 +125,7 @@ def tune(
         "noise": noise,
         "initial_points": initial_points,
         "kernel": kernel if named else None,
+        "oei_method": oei_method,
         "asynchronous": asynchronous,
         "early_stopping": early_stopping,
         "time_budget": time_budget,
