@@ -58,7 +58,10 @@ def measure(url: str, folder: Path, workers: int, tol: float, method: str) -> li
         processes = client.run(lambda: psutil.Process().pid)
         common = {"client": client, "out": out, "progress": False, "dashboard": False}
         target = 1.0 if method == "balance" else "mean"
-        record = scale(url, target=target, tol=tol, method=method, plot=False, **common).records[0]
+        common |= {"target": target, "tol": tol, "method": method, "plot": False}
+        # The workers' imports count as part of the cluster's start.
+        scale(str(folder / "tiny.zarr"), blocks=True, **common)
+        record = scale(url, **common).records[0]
         total = time.perf_counter() - started
         assert record.status == "optimal", record
         assert client.run(lambda: psutil.Process().pid) == processes, "a worker was replaced"
@@ -84,6 +87,7 @@ def main() -> None:
     urls = [generate(arguments.folder.absolute(), size) for size in arguments.sizes]
     if arguments.generate:
         return
+    write_contact_map(str(arguments.folder / "tiny.zarr"), bins=300)
     header = ["nonzeros", "bins", "workers", "job (s)", "with cluster start (s)", "ns a nonzero"]
     header += ["iterations", "passes", "MB a pass", "worker peak (MB)", "residual"]
     rows = (

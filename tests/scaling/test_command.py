@@ -15,6 +15,7 @@ from dask_opt.storage import Bins, open_store, read_matrix, write_matrix
 from dask_opt.workflows.scaling._pictures import choose_window
 from dask_opt.workflows.scaling._settings import read_blacklist
 from tests.scaling.helpers import by_clarabel, random_matrix
+from tests.storage.fuzz import fuzz
 
 C = random_matrix(0, density=0.8, symmetric=True)
 BINS = Bins.regular(["chr1", "chr2"], [3000, 2000], resolution=100)
@@ -216,3 +217,10 @@ def test_a_bad_line_of_a_blacklist_is_named(tmp_path, line):
     (tmp_path / "b.bed").write_text(f"# gaps\n{line}\n")
     with pytest.raises(InputError, match=r"b\.bed, line 2"):
         read_blacklist(tmp_path / "b.bed")
+
+
+def test_a_damaged_blacklist_is_read_or_refused_by_name(tmp_path):
+    path = tmp_path / "b.bed"
+    path.write_text("chr1\t5\t90\nchr2\t100\t2000\tgap\n")
+    for intervals in fuzz(path, lambda: read_blacklist(path), 200):
+        assert all(0 <= start <= end for _, start, end in intervals)

@@ -94,8 +94,14 @@ class _Shelf:
             self._scratch.close()
             self._scratch = None
 
-    def has_room(self, size: int, *, share: float = 1.0) -> bool:
-        return sum(block.size for block in self.blocks.values()) + size <= share * self.budget
+    def has_room(self, size: int) -> bool:
+        return sum(block.size for block in self.blocks.values()) + size <= self.budget
+
+    def has_room_for_edges(self, size: int, count: int) -> bool:
+        """The lists of positive entries are used most, so they get their room first."""
+        reserved = 4 * count * len(self.blocks)
+        held = sum(block.edge_bytes for block in self.blocks.values())
+        return reserved + held + size <= self.budget
 
     def spill(self, array: Any) -> "_Spilled":
         with self._scratch_lock:
@@ -127,12 +133,12 @@ class _HeldBlock(Block):
         self._shelf, self.screen = shelf, None
         self._view: View | None = None
         self._held: tuple[Any, ...] = ()
-        self._edge_bytes = self._active_bytes = 0
+        self.edge_bytes = self._active_bytes = 0
         self._trimmed: Active | None = None
 
     @property
     def size(self) -> int:
-        return self._edge_bytes + self._active_bytes
+        return self.edge_bytes + self._active_bytes
 
     @property
     def spilled(self) -> bool:
@@ -146,7 +152,7 @@ class _HeldBlock(Block):
         )
 
     def _load(self, view: View) -> tuple[Any, ...]:
-        self._view, self._held, self._edge_bytes = None, (), 0
+        self._view, self._held, self.edge_bytes = None, (), 0
         indptr, indices, values, _ = self.rows(view)
         if view.symmetric:
             diagonal = self.diagonal(view)[0]
@@ -155,9 +161,8 @@ class _HeldBlock(Block):
             narrow = values.astype(np.float32)  # Counts lose nothing.
         values = narrow if np.array_equal(narrow, values) else values.copy()
         size = indices.nbytes + values.nbytes
-        # The positive entries are used most, so they get half of the room.
-        if not size or self._shelf.has_room(size, share=0.5):
-            self._held, self._edge_bytes = (indptr, indices.copy(), values), size
+        if not size or self._shelf.has_room_for_edges(size, indices.size):
+            self._held, self.edge_bytes = (indptr, indices.copy(), values), size
         else:
             try:
                 self._held = indptr, self._shelf.spill(indices), self._shelf.spill(values)
