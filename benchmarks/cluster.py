@@ -16,7 +16,7 @@ import psutil
 
 from benchmarks.common import ONE_THREAD, print_table
 from dask_opt.storage import read_study, write_store
-from deploy.drill.cluster import Cluster
+from deploy.drill.cluster import Cluster, unwind_on_signals
 from deploy.drill.network import Namespaces
 from deploy.drill.scaling import banded_counts, result_of, start_scaling
 
@@ -58,7 +58,7 @@ def trials(cluster, few=100, many=1100):
     print_table(header, (row(*mode) for mode in modes))
 
 
-def scaling(cluster, size=200_000):
+def scaling(cluster, size=100_000):
     """Likewise the difference between a whole solve and one stopped after an iteration."""
     store = cluster.shared / "map.zarr"
     write_store(str(store), banded_counts(size, 10))
@@ -66,27 +66,19 @@ def scaling(cluster, size=200_000):
 
     def run(out, *more):
         before = meters(cluster)
-        driver = start_scaling(cluster, store, out, *flags, *more)
-        result = result_of(driver, status=1 if more else 0)
-        return np.array([result["iterations"], result["passes"], *meters(cluster) - before])
+        result = result_of(start_scaling(cluster, store, out, *flags, *more), 1 if more else 0)
+        return np.array([result["iterations"], result["passes"], *(meters(cluster) - before)[2:]])
 
     def row(workers):
         cluster.fill(workers)
         short = run(f"short-{workers}", "--max-iterations=1")
-        iterations, passes, *costs = (run(f"long-{workers}") - short).tolist()
-        per_pass = np.array(costs) / passes * [1e3, 1e3, 1e-6, 1e-6]
-        vectors = costs[3] / passes / workers / (8 * size)
-        return (
-            workers,
-            passes / iterations,
-            *per_pass.tolist(),
-            vectors,
-            costs[3] / iterations / 1e6,
-        )
+        iterations, passes, scheduler, driver = (run(f"long-{workers}") - short).tolist()
+        megabytes = [driver / iterations / 1e6, scheduler / iterations / 1e6, driver / passes / 1e6]
+        return workers, passes / iterations, *megabytes, driver / passes / workers / (8 * size)
 
-    header = ["Workers", "Passes an iteration", "Scheduler CPU, ms", "Driver CPU, ms"]
-    header += ["Scheduler, MB", "Driver, MB", "n-vectors a worker", "Driver, MB an iteration"]
-    print_table(header, map(row, (1, 2, 4)))
+    header = ["Workers", "Passes an iteration", "Driver, MB an iteration", "Scheduler, likewise"]
+    header += ["Driver, MB a pass", "n-vectors a worker and pass"]
+    print_table(header, map(row, (2, 4)))
 
 
 if __name__ == "__main__":
@@ -94,6 +86,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     part = parts[parser.parse_args().part]
+    unwind_on_signals()
     os.environ.update(ONE_THREAD)
     with tempfile.TemporaryDirectory() as root, Cluster(Namespaces(), Path(root)) as started:
         part(started)

@@ -6,13 +6,12 @@ As root on Linux, each host gets a network namespace of its own; they are remove
 import argparse
 import os
 import shutil
-import signal
 import sys
 import tempfile
 from pathlib import Path
 
 from deploy.drill.admission import name_unfit_workers, refuse_clients_without_a_certificate
-from deploy.drill.cluster import Cluster, DrillFailure
+from deploy.drill.cluster import Cluster, DrillFailure, unwind_on_signals
 from deploy.drill.network import Loopback, Namespaces
 from deploy.drill.scaling import scale_under_faults
 from deploy.drill.tuning import tune_under_faults
@@ -33,8 +32,7 @@ def main() -> int:
     options = parser.parse_args()
     if not options.loopback and not (shutil.which("ip") and os.geteuid() == 0):
         parser.error("namespaces need root and iproute2; --loopback needs neither")
-    for number in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: sys.exit(1))  # So that the hosts are removed.
+    unwind_on_signals()
 
     root = Path(tempfile.mkdtemp(prefix="dask-opt-drill-"))
     try:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -20,6 +21,19 @@ PATIENCE_SECONDS = 240
 
 class DrillFailure(AssertionError):
     """The product broke a promise, or never got as far as the drill waited for."""
+
+
+def unwind_on_signals() -> None:
+    """Make the first signal an exit that removes the hosts, and let no later one disturb that."""
+    signals = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+    def leave(received: int, _: object) -> None:
+        for number in signals:
+            signal.signal(number, signal.SIG_IGN)
+        sys.exit(128 + received)
+
+    for number in signals:
+        signal.signal(number, leave)
 
 
 def check(holds: object, promise: str) -> None:

@@ -1,5 +1,6 @@
 """Tune while workers and the scheduler fail."""
 
+import re
 import shutil
 from collections import Counter
 
@@ -68,6 +69,16 @@ class Run:
         self.driver.until(busy, f"a trial to start on one of {sorted(among)}")
         return min(busy())
 
+    def cut_off_a_busy_worker(self) -> str:
+        """Its trial ends where nobody hears of it. Returns once the scheduler has given it up."""
+        cluster, lost = self.cluster, self.busy_worker()
+        cluster.network.cut(lost)
+        number = max(number for number, host in self.starts() if host == lost)
+        (self.marks / f"go {number}").touch()
+        removal = re.compile(rf"Remove worker.*name: {lost}\b")
+        self.driver.until(lambda: removal.search(cluster.scheduler.output), "the link to time out")
+        return lost
+
 
 def tune_under_faults(cluster: Cluster, *flags: str, name: str = "tune") -> None:
     cluster.fill(2)
@@ -85,11 +96,11 @@ def tune_under_faults(cluster: Cluster, *flags: str, name: str = "tune") -> None
     check(late in {trial.worker for trial in run.finished()}, "a worker that joins late is used")
 
     if cluster.isolated:
-        cluster.network.cut(lost := run.busy_worker())
+        lost = run.cut_off_a_busy_worker()
         run.advance(BATCH)
         workers = {trial.worker for trial in run.finished()[-BATCH:]}
         check(lost not in workers, "others take over from a worker that is cut off")
-        cluster.network.mend(lost)  # It comes back with a result that another has since given.
+        cluster.network.mend(lost)
         cluster.add_worker()
     else:
         run.advance(BATCH)

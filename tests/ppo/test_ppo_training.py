@@ -1,6 +1,7 @@
 import sys
 import tomllib
 from importlib.resources import files
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -174,3 +175,13 @@ def test_each_example_trains_at_both_corners_of_its_space(path):
     for corner in ("low", "high"):
         params = {name: bounds[corner] for name, bounds in example["space"].items()}
         assert np.isfinite(objective(params, **arguments))
+
+
+def test_a_trial_reports_its_curve_up_to_its_result_and_trains_with_its_own_seed(monkeypatch):
+    curve = []
+    trial = SimpleNamespace(seed=7, report=lambda *point: curve.append(point))
+    monkeypatch.setattr("dask_opt.workflows.ppo._objective.current_trial", lambda: trial)
+    settings = {name: value for name, value in SMALL.items() if name != "seed"}
+    value = objective({}, env="CartPole-v1", steps=384, **settings)
+    assert [step for step, _ in curve] == [128, 256, 384]
+    assert curve[-1][1] == value == -train("CartPole-v1", steps=384, seed=7, **settings).mean_return
