@@ -19,7 +19,7 @@ from benchmarks.regret.problems import PROBLEMS
 from benchmarks.regret.protocol import random_points
 
 #: A peer is stopped after this many seconds.
-CAP = 60
+CAP = 30
 #: Method, observations, batch size, repeats.
 CASES = [
     ("dask-opt", 100, 20, 5),

@@ -11,7 +11,7 @@ from dask_opt.bayes import optimistic_ei
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import NumpyPrior
 
-SCS_SECONDS = 15
+SCS_SECONDS = 10
 #: Kernel, dimension, and the side of the box around the best point that holds the batch.
 BATCHES = {
     "spread, 6-d": ("Matern52", 6, None),

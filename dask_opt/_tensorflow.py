@@ -27,6 +27,7 @@ def import_quietly(module: str) -> ModuleType:
     if quiet:
         logging.getLogger("tensorflow").addFilter(_is_error)
     warnings.filterwarnings("ignore", message="pkg_resources is deprecated")
+    warnings.filterwarnings("ignore", category=SyntaxWarning, module=".*gpflow")
     with _IMPORTING, _muted_libraries() if quiet and sys.__stderr__ else nullcontext():
         return importlib.import_module(module)
 

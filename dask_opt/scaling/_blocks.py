@@ -146,8 +146,8 @@ def as_rows(matrix: sp.csr_array, start: int = 0, stop: int | None = None) -> Ro
     indptr = matrix.indptr[start : None if stop is None else stop + 1].astype(np.int64)
     entries = slice(indptr[0], indptr[-1])
     # Unsigned indices spare the loops a test for negative ones.
-    indices = np.require(matrix.indices[entries], np.int32, "CW").view(np.uint32)
-    values = np.require(matrix.data[entries], np.float64, "CW")
+    indices = np.require(matrix.indices[entries], np.int32, ["C", "W"]).view(np.uint32)
+    values = np.require(matrix.data[entries], np.float64, ["C", "W"])
     return Rows(indptr - indptr[0], indices, values, None)
 
 

@@ -135,6 +135,8 @@ def _minimum_cut(
     from scipy.sparse import csgraph
 
     n = supply.size
+    short: IntArray
+    senders: IntArray
     if np.unique(np.concatenate([supply[supply > 0], demand[demand > 0]])).size == 1:
         match = csgraph.maximum_bipartite_matching(graph, perm_type="column")
         short, senders = np.flatnonzero((supply > 0) & (match < 0)), np.flatnonzero(match >= 0)

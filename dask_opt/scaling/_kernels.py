@@ -132,8 +132,7 @@ def multiply_pairs(offset: int, rows: Array, indices: Array, v: Array, out: Arra
         far_out[j] += v[i]
 
 
-@intrinsic
-def _add_pair(typing: Any, out: Any, at: Any, first: Any, second: Any) -> Any:
+def _pair_addition(typing: Any, out: Any, at: Any, first: Any, second: Any) -> Any:
     """``out[at : at + 2] += first, second`` as one vector operation, which numba does not find."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
@@ -145,6 +144,9 @@ def _add_pair(typing: Any, out: Any, at: Any, first: Any, second: Any) -> Any:
         builder.store(builder.fadd(builder.load(place, align=8), pair), place, align=8)
 
     return types.void(out, at, types.float64, types.float64), generate
+
+
+_add_pair: Any = intrinsic(_pair_addition)
 
 
 @compiled
@@ -214,7 +216,7 @@ def evaluate(
             _add_pair(far_out, np.uint64(2) * j, x, counted)
         kept_ptr[i + 1] = kept
         if kept_ease is None:
-            degree += kept - start
+            degree += float(kept - start)
         _add_pair(out, np.uint64(2 * node), total, degree)
         energy += squares
     out[-1] += 0.5 * energy

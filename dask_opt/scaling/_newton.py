@@ -116,7 +116,7 @@ class _Dual:
         if self.problem.weighted or not self.view.symmetric or self.problem.survey.smallest < 0:
             _, sums, degrees, *_ = self.evaluate(state, state.u)
         else:
-            sums, degrees = self.problem.survey.sums, self.problem.survey.counts
+            sums, degrees = self.problem.survey.sums, self.problem.survey.counts.astype(float)
         state.u = (inflation * self.targets - sums) / np.maximum(degrees, self.unit) / 2
         return state
 

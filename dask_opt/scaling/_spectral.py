@@ -145,8 +145,8 @@ def _components(matrix: sp.csr_array, clusters: int) -> tuple[IntArray, Any]:
     # For a symmetric pattern the strong components are the same, and need no transpose.
     component = _largest_first(connected_components(matrix, connection="strong")[1])
     sizes = np.bincount(component)
-    large = np.count_nonzero(sizes >= _SMALLEST_SHARE * component.size / clusters)
-    needed = np.searchsorted(sizes.cumsum(), clusters) + 1
+    large = int(np.count_nonzero(sizes >= _SMALLEST_SHARE * component.size / clusters))
+    needed = int(np.searchsorted(sizes.cumsum(), clusters)) + 1
     return component, component < min(clusters, max(large or clusters, needed))
 
 

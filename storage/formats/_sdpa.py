@@ -70,6 +70,7 @@ def _skip_title(file: TextFile) -> None:
             return
         if not line[0].isalpha():
             break
+    assert line is not None
     file.unread(line)
 
 
@@ -253,7 +254,8 @@ def _from_sparse(file: TextFile, body: _Body, c: FloatArray, sizes: tuple[int, .
     refuse(repeated, lambda at: f"{entry(at)} of matrix {k[at]:.15g} is given a second time")
     kept = ~mirrored & (value != 0)
     indices = (index[kept].astype(np.int64) for index in (k, block - 1, row - 1, column - 1))
-    return SDPProblem(c, sizes, *indices, value[kept])
+    matrices, blocks, rows, columns = indices
+    return SDPProblem(c, sizes, matrices, blocks, rows, columns, value[kept])
 
 
 def _repeats(table: FloatArray, row: FloatArray, column: FloatArray) -> tuple[BoolArray, BoolArray]:

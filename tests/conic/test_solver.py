@@ -66,7 +66,7 @@ def test_primal_infeasible_problems_return_a_separating_multiplier(decades):
         y = result.certificate
         assert np.all(np.abs(A.T @ y) <= 1e-6 * np.abs(A.T) @ np.abs(y))
         # The point of the cones furthest along −y, which exists only for y in the dual cone.
-        s = problems.project(cones, -1e7 * y / np.abs(y).max())
+        s = problems.project(cones, -1e11 * y / np.abs(y).max())
         assert y @ (b - s) == pytest.approx(-1, abs=1e-3)
 
 
@@ -92,7 +92,9 @@ def test_a_solution_that_is_only_far_away_is_not_called_infeasible():
 def test_a_variable_in_no_constraint_is_unbounded_only_if_it_has_a_cost():
     A, b, cones = [[-1, 0]], [-1], [NonnegativeCone(1)]
     assert solve_conic(None, [1, 0], A, b, cones).objective == pytest.approx(1, rel=1e-3)
-    assert solve_conic(None, [1, 2], A, b, cones).certificate == pytest.approx([0, -0.5])
+    x = solve_conic(None, [1, 2], A, b, cones).certificate
+    assert x[0] >= 0
+    assert x @ [1, 2] == pytest.approx(-1)
 
 
 def test_a_problem_with_no_constraints_is_a_linear_system():

@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import dask
@@ -88,7 +89,9 @@ def test_certificates_are_never_overwritten(certs):
 
 @needs_openssl
 def test_a_slurm_job_starts_one_thread_workers_under_tls(certs):
-    pytest.importorskip("dask_jobqueue")
+    # Importing it would replace this process's handler of Ctrl-C.
+    if not find_spec("dask_jobqueue"):
+        pytest.skip("needs dask-jobqueue")
     loopback = "lo" if sys.platform == "linux" else "lo0"
     flags = ["--certs", certs, "--cores=3", "--partition=short", f"--interface={loopback}"]
     script = run(sys.executable, DEPLOY / "slurm.py", *flags, "--dry-run", "tune", cwd=certs).stdout

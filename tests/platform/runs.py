@@ -39,9 +39,10 @@ def write_study(directory, count, *, name="made-up", odd_name="momentum", worker
         place = {"worker": f"worker-{worker}", "started": started, "finished": free_at[worker]}
         trials.append(Trial(number=number, params=params, batch=number // 20, **place, **ending))
     meta = {"name": name, "space": space.to_json(), "direction": "minimize", "seed": 0}
+    meta |= {"objective": "made:up", "budget": count, "settings": {}, "ended": "budget"}
     directory.mkdir(parents=True, exist_ok=True)
     with StudyWriter(directory) as writer:
-        writer.write({**meta, "budget": count, "settings": {}, "ended": "budget"}, trials)
+        writer.write(meta, trials)
     return trials
 
 

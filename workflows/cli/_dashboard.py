@@ -32,7 +32,8 @@ def dashboard(
     """Serve the page of a finished or running run, or save it."""
     from dask_opt.workflows.dashboard import save_report
 
-    options = RunOptions(**{**keywords, "scheduler": cluster})
+    keywords["scheduler"] = cluster
+    options = RunOptions(**keywords)
     if report is None:
         _serve(directory, options)
     elif options.json:

@@ -4,6 +4,7 @@ import bisect
 import hashlib
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -79,7 +80,7 @@ def scale_in_blocks(
         with naming(item.name):
             window = choose_window(check_shape(store.shape), names.bins, settings.region)
             plan = settings.plan(operator, store.shape, names.bins)
-            found = carry_out(plan, control, lambda *a: _realise(*a, window), names.namer())
+            found = carry_out(plan, control, partial(_realise, window=window), names.namer())
     finally:
         operator.release()
     answer: _Answer | None = found.answer

@@ -181,6 +181,7 @@ class TrialRunner:
             resources=self._resources or None,
             fifo_timeout="0 ms",
         )
+        assert self._client.loop is not None
         self._client.loop.add_callback(self._fetch, flight)
 
     async def _fetch(self, flight: _Flight) -> None:
