@@ -50,11 +50,19 @@ def against_scs(k):
 
 def against_eigh(k):
     matrix = np.cov(np.random.default_rng(0).normal(size=(k, 2 * k)))
+
+    def measure(problem):
+        """The two alternate, so that a drift in the machine's speed cancels."""
+        pairs = []
+        for _ in range(7):
+            seconds, result = timed(partial(optimistic_ei, *problem))
+            pairs.append((seconds / timed(partial(np.linalg.eigh, matrix), repeats=9)[0], seconds))
+        ratio, seconds = statistics.median_low(pairs)
+        return 1e3 * seconds, result.status, result.decompositions, ratio
+
     for name in BATCHES:
-        unit = timed(partial(np.linalg.eigh, matrix), repeats=21)[0]
-        runs = [timed(partial(optimistic_ei, *moments(k, name, s)), repeats=3) for s in range(3)]
-        seconds, result = max(runs, key=lambda run: run[0])
-        yield k, name, 1e3 * seconds, result.status, result.decompositions, seconds / unit
+        runs = [measure(moments(k, name, seed)) for seed in range(3)]
+        yield k, name, *max(runs, key=lambda run: run[-1])
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from dask_opt.bayes._prior import NumpyPrior
 from dask_opt.bayes._sensitivity import Sensitivity, covariance_gradient
 
 #: Up to this many coordinates, Newton's method reaches a given OEI sooner than L-BFGS.
-NEWTON_COORDINATES = 130
+NEWTON_COORDINATES = 60
 #: Restarts go to the cluster when they would take longer than this here.
 _FAN_OUT_SECONDS = 0.25
 

@@ -215,14 +215,17 @@ def curvature(point: Iterate, scale: FloatArray, *, exact: bool = False) -> Floa
         return matrix + products.T @ products
     # 2 √(sₐ sᵦ) / (sₐ + sᵦ) is a Cauchy matrix, of low numerical rank: each of its pivoted
     # Cholesky columns costs one matrix product. The next column follows in closed form.
-    # A Newton step needs only two digits of it, so single precision serves.
-    cutoff, precision = (1e-7, np.float64) if exact else (0.15, np.float32)
+    # A Newton step needs only one digit of it, so single precision serves.
+    cutoff, precision = (1e-7, np.float64) if exact else (0.3, np.float32)
     Z = np.asarray(np.where(np.abs(Z) > 1e-8, Z, 0.0), precision)
     residual = np.ones_like(s)
     total: FloatArray = np.zeros((len(Z), len(Z)), Z.dtype)
     while abs(residual[pivot := int(np.abs(residual).argmax())]) > cutoff:
         column = residual * (2 * root * root[pivot] / (s + s[pivot]))
-        term = (Z * column.astype(precision)) @ Z.T
+        # s is sorted, so a column fades away on both sides of its pivot.
+        first, last = np.flatnonzero(np.abs(column) > cutoff / 8)[[0, -1]]
+        near = Z[:, first : last + 1]
+        term = (near * column[first : last + 1].astype(precision)) @ near.T
         total += np.square(term, out=term)
         residual = residual * (s - s[pivot]) / (s + s[pivot])
     total.flat[:: len(total) + 1] *= 1 + 20 * np.finfo(precision).eps
