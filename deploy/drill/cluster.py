@@ -136,6 +136,9 @@ class Cluster:
         return name
 
     def fill(self, count: int) -> None:
+        """Have exactly this many workers, whatever an earlier part of the drill left."""
+        for name in list(self.workers)[count:]:
+            self.kill_worker(name)
         while len(self.workers) < count:
             self.add_worker()
 
