@@ -35,7 +35,7 @@ def solve_with_ipopt(P, q, A, b, *, r_min, r_max, start, A_eq=None, b_eq=None, l
     H, C = ca.DM(sp.csc_matrix(P)), ca.DM(sp.csc_matrix(rows))
     x, none = ca.MX.sym("x", n), ca.MX.sym("p", 0)
     weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", rows.shape[0] + 1)
-    g = ca.vertcat(C @ x, ca.dot(x, x))
+    g = ca.densify(ca.vertcat(C @ x, ca.dot(x, x)))
     hessian = weight * ca.triu(H) + 2 * multipliers[-1] * ca.DM.eye(n)
     options = {
         "hess_lag": ca.Function("hessian", [x, none, weight, multipliers], [hessian]),

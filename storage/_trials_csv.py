@@ -107,6 +107,9 @@ def read_trials_csv(path: PathLike, space: Space) -> list[Trial]:
             if state == TrialState.FAILED or not math.isfinite(value):
                 ending = {"state": TrialState.FAILED, "reason": "imported as a failure"}
             trials.append(Trial(number=len(trials), params=params, **ending))
+        # With no states to say otherwise, a column without one number is more likely a mistake.
+        if not any(state_at is not None or trial.value is not None for trial in trials):
+            raise table.file.error("no row is a finished trial with a number under 'value'", 0)
     return trials
 
 

@@ -140,6 +140,8 @@ def test_trials_are_imported_as_people_save_them(tmp_path, text, encoding):
     ("text", "message"),
     [
         ("rate,depth,loss,score\n0.01,3,l2,1", "no column is named 'value'; there are 'rate'"),
+        ("rate,depth,loss,value\n", "no row is a finished trial"),
+        ("rate,depth,loss,value\n0.01,3,l2,\n0.02,3,l2,", "no row is a finished trial"),
         ("rate,depth,loss,value\n0.5,3,l2,1", "line 2, column 'rate': 0.5 lies outside"),
         ("rate,depth,loss,value\n0.01,3.5,l2,1", "line 2, column 'depth': 3.5 is not a whole"),
         ("rate,depth,loss,value\n0.01,3,l3,1", "line 2, column 'loss': 'l3' is not one of"),
