@@ -13,7 +13,8 @@ from collections import Counter
 from benchmarks.common import print_table
 from benchmarks.sdp_runs import ACCURACY, cached, optima, run_missing
 
-SPEED_CAP, PROJECTION_CAP, COUNT_CAP, CLAIMS_CAP, LARGEST_CAP = 20, 30, 5, 3, 900
+SPEED_CAP, COUNT_CAP, CLAIMS_CAP, LARGEST_CAP = 20, 5, 3, 900
+APPROXIMATE_CAP, EXACT_CAP = 60, 240
 #: One exact projection of these takes longer than the short caps.
 TOO_LARGE = ("maxG55", "maxG60")
 LOW_RANK = ("mcp", "gpp", "theta", "maxG", "qpG")
@@ -38,12 +39,12 @@ def cell(run):
     return seconds(run) or (f"> {run[2]}" if outcome == "cap" else outcome)
 
 
-def compare(names, peer, cap, others=()):
+def compare(names, our_cap, peer, cap, others=()):
     """Our time beside a peer's. An unsolved run counts at its cap."""
     ratios, rows = [], []
     for name in names:
-        ours, theirs = ("auto", name, SPEED_CAP), (peer, name, cap)
-        ratios.append((seconds(theirs) or cap) / (seconds(ours) or SPEED_CAP))
+        ours, theirs = ("auto", name, our_cap), (peer, name, cap)
+        ratios.append((seconds(theirs) or cap) / (seconds(ours) or our_cap))
         bound = "" if seconds(theirs) else "> " if seconds(ours) else "? "
         row = [
             name,
@@ -60,36 +61,39 @@ def compare(names, peer, cap, others=()):
 def speed():
     names = low_rank(250)
     yield [(solver, name, SPEED_CAP) for solver in ("auto", "scs", "clarabel") for name in names]
-    compare(names, "scs", SPEED_CAP, others=["clarabel"])
+    compare(names, SPEED_CAP, "scs", SPEED_CAP, others=["clarabel"])
 
 
 def projection():
-    """Where neither projection ends within its cap there is no ratio, so those are left out."""
-    names = low_rank(500)
-    yield [("auto", name, SPEED_CAP) for name in names]
-    names = [name for name in names if seconds(("auto", name, SPEED_CAP))]
-    yield [("exact", name, PROJECTION_CAP) for name in names]
-    compare(names, "exact", PROJECTION_CAP)
+    """A problem that LOBPCG does not solve within its cap has no ratio, and is named instead."""
+    names = low_rank(500)[::-1]
+    yield [("auto", name, APPROXIMATE_CAP) for name in names]
+    solved = [name for name in names if seconds(("auto", name, APPROXIMATE_CAP))]
+    solved.sort(key=lambda name: -seconds(("auto", name, APPROXIMATE_CAP)))
+    yield [("exact", name, EXACT_CAP) for name in solved]
+    compare(sorted(solved), APPROXIMATE_CAP, "exact", EXACT_CAP)
+    print("Left out:", *sorted(set(names) - set(solved)), "\n")
 
 
 def count():
-    """Problems solved within one cap.
-
-    Our side is a lower bound, from the runs of `claims`, which have less time and a tighter
-    tolerance, and from those of `speed`.
-    """
+    """Problems solved within one cap. The longer runs of `speed` serve where there are any."""
     names = [name for name, row in optima().items() if row["mosek_2018"]]
-    peer = [("scs", name, SPEED_CAP if name in low_rank(250) else COUNT_CAP) for name in names]
-    ladder = [("auto", name, SPEED_CAP) for name in low_rank(250)]
-    cold = [("default", name, CLAIMS_CAP) for name in names if name not in TOO_LARGE]
-    yield peer + ladder + cold
-    ours, theirs = (
-        {r[1] for r in runs if (seconds(r) or 1e9) <= COUNT_CAP} for runs in (ladder, peer)
-    )
-    ours |= {r[1] for r in cold if "errors" in cached(*r) and not is_false(r[1], cached(*r))}
+
+    def runs(solver):
+        caps = dict.fromkeys(low_rank(250), SPEED_CAP)
+        return [(solver, name, caps.get(name, COUNT_CAP)) for name in names]
+
+    def solved(runs):
+        return {run[1] for run in runs if (seconds(run) or 1e9) <= COUNT_CAP}
+
+    yield runs("auto") + runs("scs")
+    ours, theirs = solved(runs("auto")), solved(runs("scs"))
+    unsolved = [name for name in names if name not in ours]
+    yield (exact := [("exact", name, COUNT_CAP) for name in unsolved if name not in TOO_LARGE])
     print(f"Of {len(names)} in {COUNT_CAP} s, dask-opt solved {len(ours)} and SCS {len(theirs)}.")
     print("Only SCS:", *sorted(theirs - ours))
-    print("Not solved by dask-opt:", *(name for name in names if name not in ours), "\n")
+    print("Only with exact projections:", *sorted(solved(exact)))
+    print("Not solved by dask-opt:", *unsolved, "\n")
 
 
 def is_false(name, record):
