@@ -125,8 +125,10 @@ if __name__ == "__main__":
     parser.add_argument("peer", choices=PEERS)
     parser.add_argument("--set", choices=["choosing", "judging"], default="judging")
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--problems", nargs="+", help="only these, in place of a whole set")
     options = parser.parse_args()
     peer, problems = PEERS[options.peer], CHOOSING if options.set == "choosing" else JUDGING
+    problems = options.problems or problems
     protocol.fill_results(
         protocol.PEER_RESULTS, options.peer, peer.version, peer, problems, options.seeds
     )
