@@ -45,7 +45,7 @@ SPELLINGS = {
     "plain": SPARSE,
     "dense": DENSE,
     "dense without braces": DENSE.translate(str.maketrans("{},", "   ")),
-    "gzip": gzip.compress(SPARSE.encode()),
+    "gzip": gzip.compress(SPARSE.encode(), mtime=0),
     "utf-16 and crlf": SPARSE.replace("\n", "\r\n").encode("utf-16"),
     "mark and no last line end": "\ufeff" + SPARSE.strip(),
     "comments": '"a title\n* more\n' + SPARSE.replace("0.5\n", "0.5 * why\n\n* and\n"),

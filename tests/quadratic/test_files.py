@@ -100,7 +100,7 @@ def test_a_damaged_problem_file_is_solved_or_refused(save, tmp_path):
     "content",
     [
         DOCWORD.encode(),
-        gzip.compress(DOCWORD.encode()),
+        gzip.compress(DOCWORD.encode(), mtime=0),
         DOCWORD.replace("\n", "\r\n").encode("utf-16"),
         DOCWORD.replace(" ", "\t").replace("\n", " \n\n").encode("utf-8-sig"),
         b"3\n4\n4\n3 2 1\n1 4 1\n3 1 2\n1 2 5",

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from dask_opt import InputError
 from dask_opt.scaling import nearest_doubly_stochastic, rbf_affinity
@@ -68,7 +69,7 @@ def hard_patterns():
         "bidiagonal": chain + np.diag(random.random(400)),
         "path": chain + chain.T,
         "bipartite": np.block([[0 * block, block], [block.T, 0 * block]]),
-        "disconnected": sp.block_diag([block, 1e4 * block, [[7.0]]]).toarray(),
+        "disconnected": block_diag(block, 1e4 * block, [[7.0]]),
         "twelve orders": random_matrix(7, (n, n), 0.3, orders=12),
         "twelve orders above": 1e6 * random_matrix(8, (n, n), 0.3, symmetric=True, orders=12),
         "negative": -1e3 * random.random((n, n)),
