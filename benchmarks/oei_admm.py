@@ -18,7 +18,7 @@ from dask_opt.bayes._prior import NumpyPrior
 from dask_opt.workflows.objectives import eggholder
 
 TOL = 1e-3
-CAP = 6
+CAP = 30
 #: Batch size: how many batches to average.
 SIZES = {20: 3, 30: 3, 40: 3, 50: 3, 100: 1, 200: 1}
 
@@ -88,7 +88,8 @@ def rows():
         runs = [measure(moments(k, seed)) for seed in range(batches)]
         *means, _ = map(statistics.fmean, zip(*runs, strict=True))
         exact_seconds, seconds, newton_seconds = means[2:]
-        yield k, *means, exact_seconds / seconds, seconds / newton_seconds, max(r[-1] for r in runs)
+        gain = exact_seconds / seconds if exact_seconds < CAP else ""
+        yield k, *means, gain, seconds / newton_seconds, max(run[-1] for run in runs)
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def returns():
         )
 
     header = ["Task", "All episodes: dask-opt", "SB3", "Last 20: dask-opt", "SB3"]
-    print_table(header, [row("CartPole-v1")])
+    print_table(header, map(row, TASKS))
 
 
 def hopper():

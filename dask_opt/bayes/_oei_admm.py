@@ -20,6 +20,8 @@ from dask_opt.conic._anderson import Anderson
 MAX_ITERATIONS = 5000
 CHECK_INTERVAL = 5
 LOBPCG_STEPS = 3
+#: Acceleration must halve the gap in so many iterations, or it rests.
+TRIAL = 10
 #: Multiples of I tried on the dual's leading block, whose small eigenvalues are the least accurate.
 _LIFTS = np.append(0, np.geomspace(1e-12, 1e-2, 21))
 
@@ -182,14 +184,22 @@ def run(admm: RankOneADMM, tol: float) -> tuple[Bracket, int]:
     """Iterate to a relative gap of `tol`. Returns the narrowest bracket and the iterations."""
     best = admm.program.start
     anderson, next_change, iteration = Anderson(admm.state), 20.0, 0
+    resumes, last_gap = 0, np.inf
     while best.gap > tol * best.lower and iteration < MAX_ITERATIONS:
         iteration += 1
         ratio = admm.step()
         if iteration % CHECK_INTERVAL == 0:
             best = best.narrowed(admm.bracket())
+        if iteration % TRIAL == 0:
+            # With inexact projections it can wander for ever on a crowded batch.
+            if iteration > resumes and best.gap > last_gap / 2:
+                resumes = 3 * iteration
+            last_gap = best.gap
         if iteration >= next_change:
             next_change *= 1.5
             admm.scale_rho(min(max(ratio, 0.1), 10) ** 0.5)
+            anderson.restart(admm.state)
+        elif iteration < resumes:
             anderson.restart(admm.state)
         else:
             anderson.advance(admm.state)

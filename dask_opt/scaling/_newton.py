@@ -156,9 +156,8 @@ class _Dual:
         shift = state.damping * min(residual, 1.0)
         diagonal = point.degrees * (1 + 1e-13) + shift * self.unit
         # A row with no positive entry has no curvature, and would leap.
-        np.maximum(
-            diagonal, min(1.0, 10 * state.damping) * self.unit, diagonal, where=point.degrees == 0
-        )
+        least = min(1.0, 10 * state.damping) * self.unit
+        np.maximum(diagonal, least, out=diagonal, where=point.degrees == 0)
         if state.factorising and (solve := self._factorise(point, diagonal)):
             return solve(descent)
 

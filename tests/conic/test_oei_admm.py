@@ -34,6 +34,16 @@ def test_a_singular_covariance_is_solved_by_a_distribution_with_its_moments(rank
     assert centred.T * p @ centred == pytest.approx(cov, abs=1e-9)
 
 
+def test_a_crowded_batch_takes_hundreds_of_iterations_and_not_thousands():
+    rng = np.random.default_rng(0)
+    X = rng.random((80, 2))
+    reach = 9 * np.linalg.norm(X[:, None] - X, axis=2)
+    mean, cov = np.sin(5 * X).sum(axis=1), (1 + reach) * np.exp(-reach)
+    result = optimistic_ei(mean, cov, -2, method="admm", tol=1e-3)
+    assert result.value == pytest.approx(optimistic_ei(mean, cov, -2).value, rel=1e-3)
+    assert result.decompositions < 500
+
+
 def test_no_variance_leaves_the_certain_improvement():
     assert optimistic_ei([1, -2], np.zeros((2, 2)), 0, method="admm").value == 2
 
