@@ -14,7 +14,7 @@ from benchmarks.common import print_table
 from benchmarks.sdp_runs import ACCURACY, cached, optima, run_missing
 
 SPEED_CAP, COUNT_CAP, CLAIMS_CAP, LARGEST_CAP = 20, 5, 3, 900
-APPROXIMATE_CAP, EXACT_CAP = 60, 240
+APPROXIMATE_CAP, EXACT_CAP = 60, 500
 #: One exact projection of these takes longer than the short caps.
 TOO_LARGE = ("maxG55", "maxG60")
 LOW_RANK = ("mcp", "gpp", "theta", "maxG", "qpG")
