@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 # The pinned versions are those of Python 3.11, and pybullet has wheels only there.
 ON_3_11 = $(shell $(BIN)/python -c 'import sys; print("yes" * (sys.version_info < (3, 12)))')
 PIP = $(BIN)/python -m pip install --quiet $(if $(ON_3_11),--constraint constraints.txt)
-EXTRAS = dev,hic,rl,cvxpy,optuna,tls$(if $(ON_3_11),$(COMMA)bullet)
+EXTRAS = dev,hic,rl,cvxpy,optuna$(if $(ON_3_11),$(COMMA)bullet)
 COMMA := ,
 
 .PHONY: install demo test lint bench-tools peers constraints clean
