@@ -7,6 +7,8 @@ import argparse
 from collections import defaultdict
 from statistics import geometric_mean, median
 
+import numpy as np
+
 from benchmarks.common import print_table
 from benchmarks.regret import protocol
 from benchmarks.regret.ours import RESULTS
@@ -37,6 +39,17 @@ def ratio(ours, theirs):
     return median(ours[s] for s in seeds) / median(theirs[s] for s in seeds) if seeds else None
 
 
+def interval(ours, theirs):
+    """90% bounds on the geometric mean of the ratios, by resampling each case's seeds."""
+    rng, logs = np.random.default_rng(0), []
+    for cell in ours:
+        pairs = [(ours[cell][s], theirs[cell][s]) for s in sorted(ours[cell].keys() & theirs[cell])]
+        if pairs:
+            drawn = np.median(rng.choice(pairs, (2000, len(pairs))), axis=1)
+            logs.append(np.log(drawn[:, 0] / drawn[:, 1]))
+    return "{:.2g} to {:.2g}".format(*np.exp(np.percentile(np.mean(logs, axis=0), [5, 95])))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--set", choices=["choosing", "judging"], default="judging")
@@ -53,5 +66,7 @@ if __name__ == "__main__":
         ratios = {cell: value for cell, value in ratios.items() if value is not None}
         losses = [f"{p} at {size}: {r:.1f}" for (p, size), r in ratios.items() if r > 1.5]
         seeds = min(len(table[method][cell]) for cell in ratios)
-        summary.append([method, seeds, geometric_mean(ratios.values()), "; ".join(losses)])
-    print_table(["auto against", "Seeds", "Geometric mean of ratios", "Ratios above 1.5"], summary)
+        mean, bounds = geometric_mean(ratios.values()), interval(table["auto"], table[method])
+        summary.append([method, seeds, mean, bounds, "; ".join(losses)])
+    header = ["auto against", "Seeds", "Geometric mean of ratios", "90%", "Ratios above 1.5"]
+    print_table(header, summary)
