@@ -66,6 +66,7 @@ def speed():
 
 def projection():
     """A problem that LOBPCG does not solve within its cap has no ratio, and is named instead."""
+    # Long runs go first, so that the short ones fill the other core.
     names = low_rank(500)[::-1]
     yield [("auto", name, APPROXIMATE_CAP) for name in names]
     solved = [name for name in names if seconds(("auto", name, APPROXIMATE_CAP))]

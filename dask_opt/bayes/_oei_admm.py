@@ -195,11 +195,10 @@ def run(admm: RankOneADMM, tol: float) -> tuple[Bracket, int]:
             if iteration > resumes and best.gap > last_gap / 2:
                 resumes = 3 * iteration
             last_gap = best.gap
-        if iteration >= next_change:
+        if rescaled := iteration >= next_change:
             next_change *= 1.5
             admm.scale_rho(min(max(ratio, 0.1), 10) ** 0.5)
-            anderson.restart(admm.state)
-        elif iteration < resumes:
+        if rescaled or iteration < resumes:
             anderson.restart(admm.state)
         else:
             anderson.advance(admm.state)

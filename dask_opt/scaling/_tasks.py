@@ -107,9 +107,10 @@ def _candidates(block: Block, view: View, u: FloatArray) -> Edges:
     edges, screen = block.edges(view), block.screen
     if screen is None or block.active is None or u.ndim > 1 or edges.ease is not None:
         return edges
-    below = screen.view == view and screen.ceiling is not None and (u <= screen.ceiling).all()
-    if below and screen.edges is not None:
-        return screen.edges
+    if screen.view == view and screen.edges is not None:
+        assert screen.ceiling is not None
+        if (u <= screen.ceiling).all():
+            return screen.edges
     size = edges.size
     if size < 16 * max(block.active.edges.size, u.size) or screen.margin < 1e-3:
         return edges
