@@ -103,9 +103,9 @@ def test_it_steers_away_from_a_region_that_fails():
     # The values lead straight into the region, where every point would go if failures were ignored.
     # The best value lies on its edge, so some must fail, but only near that edge.
     failed = [told.params["x"] for told in optimizer.history[10:] if math.isnan(told.value)]
-    assert len(failed) < 10
+    assert len(failed) <= 8
     assert max(failed, default=0.5) < 1.25
-    assert optimizer.best.value < 2.25 + 1
+    assert optimizer.best.value < 2.25 + 0.6
 
 
 def test_failures_at_random_do_not_stop_it_refining():

@@ -93,6 +93,7 @@ def test_a_variable_in_no_constraint_is_unbounded_only_if_it_has_a_cost():
     A, b, cones = [[-1, 0]], [-1], [NonnegativeCone(1)]
     assert solve_conic(None, [1, 0], A, b, cones).objective == pytest.approx(1, rel=1e-3)
     x = solve_conic(None, [1, 2], A, b, cones).certificate
+    assert x == pytest.approx([0, -0.5], abs=1e-7)
     assert x[0] >= 0
     assert x @ [1, 2] == pytest.approx(-1)
 
