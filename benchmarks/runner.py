@@ -5,12 +5,12 @@ import sys
 import tempfile
 
 from benchmarks.common import print_table, timed
-from dask_opt.workflows._cluster import connect
-from dask_opt.workflows._jobs import Job, run_jobs
 from dask_opt.workflows._options import RunOptions
+from dask_opt.workflows.cluster._connect import connect
+from dask_opt.workflows.jobs._runner import Job, run_jobs
 
 OURS = """
-from dask_opt.workflows._cluster import connect
+from dask_opt.workflows.cluster._connect import connect
 from dask_opt.workflows._options import RunOptions
 with connect(RunOptions(workers={workers})) as client:
     client.submit(abs, -1).result()

@@ -15,8 +15,8 @@ from scipy.optimize import brentq
 from benchmarks.common import print_table
 from dask_opt.storage import is_store, open_store
 from dask_opt.workflows import scale
-from dask_opt.workflows._cluster import connect
 from dask_opt.workflows._options import RunOptions
+from dask_opt.workflows.cluster._connect import connect
 from dask_opt.workflows.scaling._example import write_contact_map
 
 CHROMOSOME_7 = 159_138_663

@@ -11,9 +11,9 @@ from scipy.stats import sem
 from benchmarks.common import OUT, print_table
 from dask_opt.bayes import Real
 from dask_opt.bayes._baselines import normal_samples, sampled_ei
+from dask_opt.bayes._context import Gate, Situation
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import NumpyPrior
-from dask_opt.bayes._situation import Gate, Situation
 from dask_opt.bayes._space import Space
 from dask_opt.bayes._strategies import MODEL_STRATEGIES
 

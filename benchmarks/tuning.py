@@ -17,10 +17,10 @@ import psutil
 
 from benchmarks.common import print_table
 from dask_opt.bayes import Optimizer
-from dask_opt.storage._study_writer import StudyWriter
+from dask_opt.storage.runs._study_writer import StudyWriter
 from dask_opt.workflows import current_trial, tune
-from dask_opt.workflows._cluster import connect
 from dask_opt.workflows._options import RunOptions
+from dask_opt.workflows.cluster._connect import connect
 from dask_opt.workflows.objectives import hartmann6
 
 WORKERS = 2

@@ -1,86 +1,86 @@
 """Everything on disk: matrices in many formats, the zarr matrix store, and runs."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
-    from dask_opt.storage._bins import Bins as Bins
-    from dask_opt.storage._detect import find_matrices as find_matrices
-    from dask_opt.storage._labelled import LabelledMatrix as LabelledMatrix
-    from dask_opt.storage._labelled import MatrixInfo as MatrixInfo
-    from dask_opt.storage._read import convert_matrix as convert_matrix
-    from dask_opt.storage._read import describe_matrix as describe_matrix
-    from dask_opt.storage._read import load_matrix as load_matrix
-    from dask_opt.storage._read import read_matrix as read_matrix
-    from dask_opt.storage._sdp_problem import SDPProblem as SDPProblem
-    from dask_opt.storage._solution import SDPSolution as SDPSolution
-    from dask_opt.storage._solution import read_solution as read_solution
-    from dask_opt.storage._store import MatrixStore as MatrixStore
-    from dask_opt.storage._store import is_store as is_store
-    from dask_opt.storage._store import open_store as open_store
-    from dask_opt.storage._store_writer import StoreWriter as StoreWriter
-    from dask_opt.storage._store_writer import create_store as create_store
-    from dask_opt.storage._store_writer import write_store as write_store
-    from dask_opt.storage._study import Study as Study
-    from dask_opt.storage._study import read_study as read_study
-    from dask_opt.storage._suitesparse import fetch_suitesparse as fetch_suitesparse
-    from dask_opt.storage._trial import Recommendation as Recommendation
-    from dask_opt.storage._trial import Trial as Trial
-    from dask_opt.storage._trial import TrialState as TrialState
-    from dask_opt.storage._write import write_matrix as write_matrix
-    from dask_opt.storage._write import write_weights as write_weights
-    from dask_opt.storage.formats._bag_of_words import read_bag_of_words as read_bag_of_words
-    from dask_opt.storage.formats._qp import QPFile as QPFile
-    from dask_opt.storage.formats._qp import read_qp as read_qp
-    from dask_opt.storage.formats._sdpa import read_sdpa as read_sdpa
-    from dask_opt.storage.formats._table import Table as Table
-    from dask_opt.storage.formats._table import read_table as read_table
-    from dask_opt.storage.formats._table import read_vector as read_vector
+    from dask_opt.storage._files import READ_ERRORS as READ_ERRORS
+    from dask_opt.storage._files import PathLike as PathLike
+    from dask_opt.storage._files import atomic_path as atomic_path
+    from dask_opt.storage._files import file_size as file_size
+    from dask_opt.storage._files import is_url as is_url
+    from dask_opt.storage._files import open_binary as open_binary
+    from dask_opt.storage._files import peek as peek
+    from dask_opt.storage._files import reason as reason
+    from dask_opt.storage._files import sync as sync
+    from dask_opt.storage._files import write_atomically as write_atomically
+    from dask_opt.storage._limits import MAX_SIDE as MAX_SIDE
+    from dask_opt.storage._limits import available_memory as available_memory
+    from dask_opt.storage._limits import check_memory as check_memory
+    from dask_opt.storage._limits import check_size as check_size
+    from dask_opt.storage._read import convert_matrix, describe_matrix, load_matrix, read_matrix
+    from dask_opt.storage._suitesparse import fetch_suitesparse
+    from dask_opt.storage._write import write_matrix, write_weights
+    from dask_opt.storage.formats import (
+        QPFile,
+        Table,
+        find_matrices,
+        read_bag_of_words,
+        read_qp,
+        read_sdpa,
+        read_table,
+        read_vector,
+    )
+    from dask_opt.storage.matrix import (
+        Bins,
+        LabelledMatrix,
+        MatrixInfo,
+        MatrixStore,
+        SDPProblem,
+        SDPSolution,
+        StoreWriter,
+        create_store,
+        is_store,
+        open_store,
+        read_solution,
+        write_store,
+    )
+    from dask_opt.storage.runs import Recommendation, Study, Trial, TrialState, read_study
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
-#: Each public name and its module, which is imported on first use.
-_EXPORTS = {
-    "Bins": "_bins",
-    "LabelledMatrix": "_labelled",
-    "MatrixInfo": "_labelled",
-    "MatrixStore": "_store",
-    "QPFile": "formats._qp",
-    "Recommendation": "_trial",
-    "SDPProblem": "_sdp_problem",
-    "SDPSolution": "_solution",
-    "StoreWriter": "_store_writer",
-    "Study": "_study",
-    "Table": "formats._table",
-    "Trial": "_trial",
-    "TrialState": "_trial",
-    "convert_matrix": "_read",
-    "create_store": "_store_writer",
-    "describe_matrix": "_read",
-    "fetch_suitesparse": "_suitesparse",
-    "find_matrices": "_detect",
-    "is_store": "_store",
-    "load_matrix": "_read",
-    "open_store": "_store",
-    "read_bag_of_words": "formats._bag_of_words",
-    "read_matrix": "_read",
-    "read_qp": "formats._qp",
-    "read_sdpa": "formats._sdpa",
-    "read_solution": "_solution",
-    "read_study": "_study",
-    "read_table": "formats._table",
-    "read_vector": "formats._table",
-    "write_matrix": "_write",
-    "write_store": "_store_writer",
-    "write_weights": "_write",
-}
-if not TYPE_CHECKING:
-    __all__ = sorted(_EXPORTS)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _EXPORTS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_EXPORTS[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *_EXPORTS})
+__all__ = [
+    "Bins",
+    "LabelledMatrix",
+    "MatrixInfo",
+    "MatrixStore",
+    "QPFile",
+    "Recommendation",
+    "SDPProblem",
+    "SDPSolution",
+    "StoreWriter",
+    "Study",
+    "Table",
+    "Trial",
+    "TrialState",
+    "convert_matrix",
+    "create_store",
+    "describe_matrix",
+    "fetch_suitesparse",
+    "find_matrices",
+    "is_store",
+    "load_matrix",
+    "open_store",
+    "read_bag_of_words",
+    "read_matrix",
+    "read_qp",
+    "read_sdpa",
+    "read_solution",
+    "read_study",
+    "read_table",
+    "read_vector",
+    "write_matrix",
+    "write_store",
+    "write_weights",
+]

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, cast
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 
 PathLike = str | os.PathLike[str]
 

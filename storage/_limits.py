@@ -4,7 +4,7 @@ import resource
 from contextlib import suppress
 from pathlib import Path
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 
 #: Rows or columns. The largest matrix of the SuiteSparse collection has 226 million.
 MAX_SIDE = 500_000_000

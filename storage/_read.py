@@ -9,23 +9,32 @@ from typing import Any, TypedDict, Unpack
 
 from scipy.sparse import csr_array
 
-from dask_opt._errors import InputError
-from dask_opt.storage._assemble import (
+from dask_opt import InputError
+from dask_opt.storage._files import PathLike, file_size, is_url
+from dask_opt.storage._limits import check_memory
+from dask_opt.storage.formats import (
+    STORE,
+    Format,
+    Request,
+    Source,
+    damage_reported,
+    detect,
+    restrict,
+)
+from dask_opt.storage.matrix import (
     BYTES_PER_ENTRY,
     TOO_LARGE,
+    LabelledMatrix,
+    MatrixInfo,
+    MatrixStore,
     Mirror,
     assemble,
+    is_store,
     mirrored,
+    open_store,
     row_blocks,
+    write_store,
 )
-from dask_opt.storage._detect import STORE, Format, damage_reported, detect
-from dask_opt.storage._files import PathLike, file_size, is_url
-from dask_opt.storage._labelled import LabelledMatrix, MatrixInfo
-from dask_opt.storage._limits import check_memory
-from dask_opt.storage._store import MatrixStore, is_store, open_store
-from dask_opt.storage._store_writer import write_store
-from dask_opt.storage.formats._genome import restrict
-from dask_opt.storage.formats._source import Request, Source
 
 _COLLECTION = "suitesparse:"
 #: A file without a header is described by reading it, up to this size.
@@ -144,7 +153,7 @@ def describe_matrix(source: PathLike, **selection: Unpack[Selection]) -> MatrixI
     request = parse_source(source, **selection)
     format, path = detect(request), request.path
     if format.headerless and (size := file_size(path)) > _QUICK_BYTES:
-        from dask_opt.storage.formats._triplets import describe_unread
+        from dask_opt.storage.formats import describe_unread
 
         return describe_unread(format.name, request, size)
     with _opened(format, request) as opened:

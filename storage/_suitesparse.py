@@ -9,9 +9,9 @@ import urllib.request
 from collections.abc import Callable
 from pathlib import Path
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 from dask_opt.storage._files import PathLike, atomic_path, reason
-from dask_opt.storage._text import read_text
+from dask_opt.storage.text import read_text
 
 DEFAULT_URL = "https://sparse.tamu.edu"
 _NAME = r"[A-Za-z0-9_][\w.+-]{0,99}"
@@ -88,8 +88,8 @@ def _groups(index: Path, name: str) -> list[str]:
 
 def _check_matrix(path: Path) -> None:
     """Keep error pages and cut archives out of the cache, where they would stay for good."""
-    from dask_opt.storage._detect import damage_reported, read_head
     from dask_opt.storage._files import open_binary
+    from dask_opt.storage.formats import damage_reported, read_head
 
     head = read_head(str(path))
     if head[257:262] != b"ustar" and not head.startswith(b"MATLAB"):

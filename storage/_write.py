@@ -11,16 +11,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
-from dask_opt._errors import InputError
-from dask_opt.storage._bins import Bins
-from dask_opt.storage._csr import as_csr, cut_rows
-from dask_opt.storage._detect import COOL, damage_reported, detect
+from dask_opt import InputError
 from dask_opt.storage._files import PathLike, atomic_path, is_url, reason
-from dask_opt.storage._labelled import LabelledMatrix
 from dask_opt.storage._read import Selection, convert_matrix, parse_source
-from dask_opt.storage._store import MatrixStore
-from dask_opt.storage._store_writer import json_value, write_store
-from dask_opt.storage.formats import _matrix_market, _numpy
+from dask_opt.storage.formats import COOL, damage_reported, detect, write_matrix_market, write_npz
+from dask_opt.storage.matrix import (
+    Bins,
+    LabelledMatrix,
+    MatrixStore,
+    as_csr,
+    cut_rows,
+    json_value,
+    write_store,
+)
 
 SUFFIXES = (".mtx", ".mtx.gz", ".npz", ".cool", ".zarr")
 _BLOCK_ENTRIES = 1 << 20
@@ -70,13 +73,13 @@ def write_matrix(path: PathLike, matrix: Any, *, bins: Bins | None = None) -> No
         )
     with _destination(name) as scratch:
         if suffix == ".npz":
-            _numpy.write_npz(scratch, rows.shape, rows.indptr, blocks)
+            write_npz(scratch, rows.shape, rows.indptr, blocks)
         elif suffix == ".cool" and bins is not None:
-            from dask_opt.storage.formats._cool_writer import write_cool
+            from dask_opt.storage.formats import write_cool
 
             write_cool(scratch, blocks, bins, given.vectors, json_value(given.attrs, name))
         else:
-            _matrix_market.write(scratch, rows.shape, int(rows.nnz), blocks())
+            write_matrix_market(scratch, rows.shape, int(rows.nnz), blocks())
 
 
 def write_weights(
@@ -121,7 +124,7 @@ def write_weights(
     >>> write_weights("map.cool", weights, name="kr")  # doctest: +SKIP
     'map.cool'
     """
-    from dask_opt.storage.formats._cool_writer import add_weights
+    from dask_opt.storage.formats import add_weights
 
     request = parse_source(source, **selection)
     target = request.path if out is None else os.fspath(out)

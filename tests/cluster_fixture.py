@@ -9,8 +9,8 @@ import pytest
 @pytest.fixture(scope="session")
 def client():
     """A client of two worker processes. A worker that a test kills is replaced."""
-    from dask_opt.workflows._cluster import connect
     from dask_opt.workflows._options import RunOptions
+    from dask_opt.workflows.cluster._connect import connect
 
     with connect(RunOptions(workers=2)) as client:
         yield client

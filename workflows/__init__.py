@@ -1,40 +1,39 @@
-"""Everything that runs on a cluster. Each name is imported when it is first used."""
+"""Everything that runs on a cluster."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
-    from dask_opt.workflows._errors import ClusterError as ClusterError
-    from dask_opt.workflows._sdp import solve_sdp as solve_sdp
-    from dask_opt.workflows.dashboard._page import save_report as save_report
-    from dask_opt.workflows.scaling._scale import scale as scale
-    from dask_opt.workflows.scaling._spectral import spectral as spectral
-    from dask_opt.workflows.tuning._current import RunningTrial as RunningTrial
-    from dask_opt.workflows.tuning._current import current_trial as current_trial
-    from dask_opt.workflows.tuning._tune import ObjectiveError as ObjectiveError
-    from dask_opt.workflows.tuning._tune import tune as tune
+    from dask_opt.workflows._options import RunKeywords as RunKeywords
+    from dask_opt.workflows._options import RunOptions as RunOptions
+    from dask_opt.workflows._options import debugging as debugging
+    from dask_opt.workflows._options import parse_listen_address as parse_listen_address
+    from dask_opt.workflows._output import format_cell as format_cell
+    from dask_opt.workflows._output import plain as plain
+    from dask_opt.workflows._output import print_json as print_json
+    from dask_opt.workflows._output import print_table as print_table
+    from dask_opt.workflows._output import printable as printable
+    from dask_opt.workflows._output import say as say
+    from dask_opt.workflows._progress import Progress as Progress
+    from dask_opt.workflows._thinning import ThinnedHistory as ThinnedHistory
+    from dask_opt.workflows.cluster import ClusterError
+    from dask_opt.workflows.dashboard import save_report
+    from dask_opt.workflows.scaling import scale, spectral
+    from dask_opt.workflows.sdp import solve_sdp
+    from dask_opt.workflows.tuning import ObjectiveError, tune
+    from dask_opt.workflows.tuning.worker import RunningTrial, current_trial
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
-#: Each public name and its module. Trials' processes import this package, so it must stay light.
-_EXPORTS = {
-    "ClusterError": "_errors",
-    "ObjectiveError": "tuning._tune",
-    "RunningTrial": "tuning._current",
-    "current_trial": "tuning._current",
-    "save_report": "dashboard._page",
-    "scale": "scaling._scale",
-    "spectral": "scaling._spectral",
-    "solve_sdp": "_sdp",
-    "tune": "tuning._tune",
-}
-
-__all__ = sorted(_EXPORTS)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _EXPORTS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_EXPORTS[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__all__ = [
+    "ClusterError",
+    "ObjectiveError",
+    "RunningTrial",
+    "current_trial",
+    "save_report",
+    "scale",
+    "solve_sdp",
+    "spectral",
+    "tune",
+]

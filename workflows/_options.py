@@ -7,7 +7,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any, TypedDict
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 
 #: Of a local cluster. Larger ones belong on several machines, behind ``scheduler=``.
 MAX_LOCAL_WORKERS = 1024

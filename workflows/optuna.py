@@ -6,9 +6,17 @@ from collections import deque
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from dask_opt._errors import InputError, import_extra
-from dask_opt.bayes import Integer, Optimizer, Real, SpaceExhausted
-from dask_opt.bayes._space import Categorical, Parameter, Params, Space
+from dask_opt import InputError, import_extra
+from dask_opt.bayes import (
+    Categorical,
+    Integer,
+    Optimizer,
+    Parameter,
+    Params,
+    Real,
+    Space,
+    SpaceExhausted,
+)
 
 if TYPE_CHECKING:
     import optuna

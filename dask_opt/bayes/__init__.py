@@ -1,10 +1,23 @@
 """Batch Bayesian optimisation with Optimistic Expected Improvement (chapter 2 of the thesis)."""
 
-from dask_opt.bayes._oei import OEIResult, optimistic_ei
-from dask_opt.bayes._optimizer import Observation, Optimizer
-from dask_opt.bayes._situation import SpaceExhausted
-from dask_opt.bayes._space import Categorical, Integer, Real
-from dask_opt.bayes._strategies import STRATEGIES
+from typing import TYPE_CHECKING
+
+from dask_opt import lazy_exports
+
+if TYPE_CHECKING:
+    from dask_opt.bayes._context import SpaceExhausted
+    from dask_opt.bayes._gpflow import gpflow as gpflow
+    from dask_opt.bayes._importance import explain as explain
+    from dask_opt.bayes._oei import OEIResult, optimistic_ei
+    from dask_opt.bayes._optimizer import MAX_ASK as MAX_ASK
+    from dask_opt.bayes._optimizer import Observation, Optimizer
+    from dask_opt.bayes._space import Categorical, Integer, Real
+    from dask_opt.bayes._space import Parameter as Parameter
+    from dask_opt.bayes._space import Params as Params
+    from dask_opt.bayes._space import Space as Space
+    from dask_opt.bayes._strategies import STRATEGIES
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "STRATEGIES",

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import lapack
 
-from dask_opt._typing import BoolArray, FloatArray
+from dask_opt import BoolArray, FloatArray
 
 
 def _movable(X: FloatArray, gradient: FloatArray, free: BoolArray) -> BoolArray:

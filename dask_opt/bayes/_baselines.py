@@ -9,11 +9,11 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
+from dask_opt.bayes._context import Situation
 from dask_opt.bayes._greedy import Greedy
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._scores import confidence_bound
-from dask_opt.bayes._situation import Situation
 
 _SCENARIOS = 128
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.bayes._prior import FREQUENCIES, MainEffects, NumpyPrior
 
 NOISE, VARIANCE, SLOPE, CURVATURE, BOWL, WAVES, DECAY, LOW_END, HIGH_END, LENGTHSCALES = range(10)

@@ -13,9 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._tensorflow import import_quietly
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, InputError, import_quietly
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._prior import FREQUENCIES, NumpyPrior, Prior, PriorValues
 

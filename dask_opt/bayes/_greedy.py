@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray, IntArray
 from dask_opt.bayes._ascent import ascend_rows
+from dask_opt.bayes._context import Situation
 from dask_opt.bayes._scores import Score, log_ei
-from dask_opt.bayes._situation import Situation
 
 #: Rows to a term added to their scores, and its gradient.
 Penalty = Callable[[FloatArray], tuple[FloatArray, FloatArray]]

@@ -10,8 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
-from dask_opt._errors import InputError
-from dask_opt._typing import BoolArray, FloatArray, Map
+from dask_opt import BoolArray, FloatArray, InputError, Map
 from dask_opt.bayes._ascent import newton_ascent
 from dask_opt.bayes._oei import OEIResult, optimistic_ei, solve_simplex
 from dask_opt.bayes._posterior import Posterior

@@ -10,9 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, InputError, Status
 from dask_opt.bayes._sensitivity import Sensitivity, covariance_gradient
 from dask_opt.bayes._simplex import Iterate, SimplexProblem
 from dask_opt.bayes._space import is_number

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt._typing import FloatArray
-from dask_opt.conic._anderson import Anderson
+from dask_opt import FloatArray
+from dask_opt.conic import Anderson
 
 MAX_ITERATIONS = 5000
 CHECK_INTERVAL = 5

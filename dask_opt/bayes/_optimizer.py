@@ -14,10 +14,9 @@ import numpy as np
 from scipy.stats import qmc
 from threadpoolctl import ThreadpoolController
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray, Map
+from dask_opt import FloatArray, InputError, Map
+from dask_opt.bayes._context import Gate, Situation, SpaceExhausted
 from dask_opt.bayes._oei import METHODS
-from dask_opt.bayes._situation import Gate, Situation, SpaceExhausted
 from dask_opt.bayes._space import Parameter, Params, Space, is_number
 from dask_opt.bayes._strategies import MODEL_STRATEGIES, STRATEGIES
 from dask_opt.bayes._surrogate import Hyperparameters, Model, Surrogate

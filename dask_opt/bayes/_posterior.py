@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.bayes._prior import NumpyPrior, Prior
 
 Pullback = Callable[[FloatArray, FloatArray], FloatArray]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 
 #: The main effect of a column x is a sum of x − ½, (x − ½)² − 1/12 and cosines of these.
 FREQUENCIES = np.pi * np.arange(2.0, 13.0)

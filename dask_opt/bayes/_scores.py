@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import erfcx
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 
 #: (means by scenario, variances, each scenario's best value) to (score, ∂mean, ∂variance).
 Score = Callable[[FloatArray, FloatArray, FloatArray], tuple[FloatArray, FloatArray, FloatArray]]

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.bayes._simplex import Iterate, curvature, solve_on_plane
 
 

@@ -18,7 +18,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack, svd
 
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray
 
 _EPS = float(np.finfo(float).eps)
 _TINY = 1e-100

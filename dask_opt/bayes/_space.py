@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, InputError
 
 Params = dict[str, Any]
 

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.bayes import _baselines
+from dask_opt.bayes._context import Situation
 from dask_opt.bayes._greedy import Greedy
 from dask_opt.bayes._joint import Climb, Rounds, best_climb
-from dask_opt.bayes._situation import Situation
 
 Strategy = Callable[[Situation, int], FloatArray]
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import minimize
 
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import Prior

@@ -1,17 +1,32 @@
 """Conic problems by approximate ADMM, and projection onto the semidefinite cone."""
 
-from dask_opt.conic._cones import (
-    Box,
-    NonnegativeCone,
-    PSDCone,
-    SecondOrderCone,
-    ZeroCone,
-    smat,
-    svec,
-)
-from dask_opt.conic._projection import PSDProjection, bound_projection, project_psd
-from dask_opt.conic._result import ConicProgress, ConicResult
-from dask_opt.conic._solve import solve_conic
+from typing import TYPE_CHECKING
+
+from dask_opt import lazy_exports
+
+if TYPE_CHECKING:
+    from dask_opt.conic._anderson import Anderson as Anderson
+    from dask_opt.conic._checks import LARGEST_ENTRY as LARGEST_ENTRY
+    from dask_opt.conic._checks import check_options as check_options
+    from dask_opt.conic._checks import real_array as real_array
+    from dask_opt.conic._cones import MAX_ORDER as MAX_ORDER
+    from dask_opt.conic._cones import MAX_ROWS as MAX_ROWS
+    from dask_opt.conic._cones import (
+        Box,
+        NonnegativeCone,
+        PSDCone,
+        SecondOrderCone,
+        ZeroCone,
+        smat,
+        svec,
+    )
+    from dask_opt.conic._cones import Cone as Cone
+    from dask_opt.conic._cones import packed_index as packed_index
+    from dask_opt.conic._projection import PSDProjection, bound_projection, project_psd
+    from dask_opt.conic._result import ConicProgress, ConicResult
+    from dask_opt.conic._solve import solve_conic
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "Box",

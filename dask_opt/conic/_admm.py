@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.conic import _kernels
 from dask_opt.conic._linear import conjugate_gradients, factorize
 from dask_opt.conic._problem import Problem

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.conic import _kernels
 
 MAX_WEIGHT = 1e4

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, Status
 from dask_opt.conic._admm import Iterate
 from dask_opt.conic._anderson import Anderson
 from dask_opt.conic._problem import Problem

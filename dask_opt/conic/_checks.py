@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, InputError
 
 #: Norms square their entries, and squares past this would overflow.
 LARGEST_ENTRY = 1e100

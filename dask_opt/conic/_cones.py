@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, InputError, IntArray
 from dask_opt.conic._checks import real_array, symmetric_matrix
 
 #: The largest order of one PSD block. It would need about 45 GB.

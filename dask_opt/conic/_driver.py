@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt._status import Status
+from dask_opt import Status
 from dask_opt.conic._admm import Iterate
 from dask_opt.conic._anderson import Anderson
 from dask_opt.conic._certificates import Certificate, CertificateSearch

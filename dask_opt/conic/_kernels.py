@@ -9,7 +9,7 @@ import math
 import numba
 import numpy as np
 
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray
 
 ROOT_TWO = math.sqrt(2)
 #: Entries handled at a time, so that a vector that is read again is still in the cache.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import get_blas_funcs
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.conic._lobpcg import eigh_descending
 
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.linalg.blas import dsyrk, dtrsv
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dask_opt._typing import BoolArray, FloatArray
+from dask_opt import BoolArray, FloatArray
 
 #: Takes the right-hand side, a first guess and the error allowed, and returns x.
 LinearSolver = Callable[[FloatArray, FloatArray, float], FloatArray]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, InputError, IntArray
 from dask_opt.conic._checks import real_array, require_symmetric, sparse_matrix
 from dask_opt.conic._cones import MAX_ROWS, Cone
 from dask_opt.conic._linear import is_positive_semidefinite

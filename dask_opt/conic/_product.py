@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray, IntArray
 from dask_opt.conic import _cones
 from dask_opt.conic._cones import packed_index, triangle
 from dask_opt.conic._psd import BATCH_ORDER, LargeBlock, SmallBlocks

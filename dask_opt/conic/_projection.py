@@ -11,8 +11,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, InputError
 from dask_opt.conic._checks import real_array, require_between, require_choice, symmetric_matrix
 from dask_opt.conic._lanczos import lanczos
 from dask_opt.conic._lobpcg import join, lobpcg, orthonormalize, random_block, spare_columns

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg import get_blas_funcs
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.conic import _kernels
 from dask_opt.conic._cones import packed_index, triangle
 from dask_opt.conic._lanczos import lanczos

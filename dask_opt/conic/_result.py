@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, Status
 
 
 @dataclass(frozen=True)

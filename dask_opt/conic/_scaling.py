@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.conic._admm import Iterate
 from dask_opt.conic._problem import Problem
 from dask_opt.conic._verify import Errors, Point, dot, norm

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 from dask_opt.conic._admm import Iterate
 from dask_opt.conic._checks import check_options, real_array, require_choice
 from dask_opt.conic._cones import Cone

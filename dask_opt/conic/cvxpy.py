@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import InputError, import_extra
-from dask_opt._status import Status
+from dask_opt import InputError, Status, import_extra
 from dask_opt.conic._cones import Cone, NonnegativeCone, PSDCone, SecondOrderCone, ZeroCone
 from dask_opt.conic._result import ConicProgress
 from dask_opt.conic._solve import solve_conic

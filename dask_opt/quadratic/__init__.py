@@ -1,13 +1,20 @@
 """Trust-region subproblems, norm-constrained quadratic problems and sparse PCA."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from dask_opt.quadratic._norm_qp import NormQPResult, solve_norm_qp
-from dask_opt.quadratic._spca import SparsePCAResult, sparse_pca
-from dask_opt.quadratic._trs import TRSResult, solve_trs
+from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
+    from dask_opt.quadratic._checks import count as count
+    from dask_opt.quadratic._checks import norm as norm
+    from dask_opt.quadratic._checks import number as number
     from dask_opt.quadratic._estimator import ActiveSetPCA
+    from dask_opt.quadratic._norm_qp import NormQPResult, solve_norm_qp
+    from dask_opt.quadratic._spca import SparsePCAResult, sparse_pca
+    from dask_opt.quadratic._spca import check_sparsity as check_sparsity
+    from dask_opt.quadratic._trs import TRSResult, solve_trs
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = [
     "ActiveSetPCA",
@@ -18,12 +25,3 @@ __all__ = [
     "solve_trs",
     "sparse_pca",
 ]
-
-
-def __getattr__(name: str) -> Any:
-    # scikit-learn takes a second to import, and only the estimator needs it.
-    if name == "ActiveSetPCA":
-        from dask_opt.quadratic._estimator import ActiveSetPCA
-
-        return ActiveSetPCA
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

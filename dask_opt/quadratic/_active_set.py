@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, Status
 from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._iterate import Forces, Iterate, Unbounded
 from dask_opt.quadratic._paths import GRAZING

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._secular import Minimisers, Point
 from dask_opt.quadratic._subspace import Subproblem

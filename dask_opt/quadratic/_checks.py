@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, InputError
 
 #: A float64 ndarray or csr_array; where a solver says so, also a LinearOperator.
 Matrix = Any

@@ -7,8 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, InputError, IntArray
 from dask_opt.quadratic._checks import Matrix
 
 #: Entries in a block, which bounds every temporary copy.

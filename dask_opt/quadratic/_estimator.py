@@ -8,8 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, Status
 from dask_opt.quadratic._spca import sparse_pca
 
 

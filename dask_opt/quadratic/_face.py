@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._problem import Problem
 from dask_opt.quadratic._secular import solve_diagonal

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray
 from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._conjugate import ConjugateBasis
 from dask_opt.quadratic._face import Face

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._secular import Minimisers, Point, solve_diagonal
 from dask_opt.quadratic._subspace import Subproblem

@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, InputError, IntArray, Status
 from dask_opt.quadratic import _checks
 from dask_opt.quadratic._active_set import ActiveSet
 from dask_opt.quadratic._checks import norm

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray
 from dask_opt.quadratic._subspace import DEPENDENT
 
 #: Rows approached more slowly than this never block, so that a blocking row is independent.

@@ -9,8 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, Status
 from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._subspace import DEPENDENT
 from dask_opt.quadratic._working_set import WorkingSet

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.quadratic._checks import norm
 
 #: Eigenvalues closer than this, relative to the problem's scale, cannot be told apart.

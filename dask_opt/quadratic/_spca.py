@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, InputError, Status
 from dask_opt.quadratic import _checks, _support
 from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._covariance import Covariance, LocalBlocks, RowBlocks

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray, Status
 from dask_opt.quadratic._active_set import ActiveSet, Monitor
 from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._iterate import TOUCHING, Forces, Iterate

@@ -8,7 +8,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.quadratic._checks import Matrix, dense, norm, unit_rows
 
 #: A unit row this close to the span of others depends on them.

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import eigh
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray, Status
 from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._norm_qp import solve_norm_qp
 

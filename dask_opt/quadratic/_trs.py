@@ -6,9 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, InputError, Status
 from dask_opt.quadratic import _checks
 from dask_opt.quadratic._arnoldi import solve_by_arnoldi
 from dask_opt.quadratic._checks import Matrix, dense, norm

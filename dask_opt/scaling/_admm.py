@@ -9,8 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._errors import InputError
-from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray, InputError, IntArray
 from dask_opt.scaling import _linear
 from dask_opt.scaling._blocks import Block, View, row_numbers
 from dask_opt.scaling._control import Control, Outcome

@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray, IntArray, Map
+from dask_opt import FloatArray, InputError, IntArray, Map
 from dask_opt.scaling._checks import check_number, real_array
 
 #: All pairs of points are compared.

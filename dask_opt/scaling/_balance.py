@@ -10,9 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray, InputError, IntArray, Status
 from dask_opt.scaling import _tasks
 from dask_opt.scaling._blocks import Operator, View, in_memory
 from dask_opt.scaling._checks import as_matrix, check_choice

@@ -16,8 +16,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._errors import InputError
-from dask_opt._typing import BoolArray, FloatArray, IntArray, Map
+from dask_opt import BoolArray, FloatArray, InputError, IntArray, Map
 from dask_opt.scaling import _kernels
 from dask_opt.scaling._checks import check_count
 

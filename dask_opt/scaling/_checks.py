@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, InputError
 
 #: Nodes are numbered in 31 bits, and a solve keeps about twenty vectors of them.
 MAX_ROWS = 200_000_000

@@ -5,8 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, Status
 from dask_opt.scaling._checks import check_count, check_number
 
 #: Called with the iteration and the residual. A true result stops the solver.

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray, IntArray
 from dask_opt.scaling import _tasks
 from dask_opt.scaling._problem import Namer, Problem, name_some, reciprocal
 

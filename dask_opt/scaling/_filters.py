@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray, InputError, IntArray
 from dask_opt.scaling._checks import check_count, check_number
 
 

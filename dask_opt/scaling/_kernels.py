@@ -26,7 +26,7 @@ Array = Any
 
 
 @compiled
-def _mix(z: Any) -> Any:
+def hash_integer(z: Any) -> Any:
     """Scramble 64 bits (the finaliser of SplitMix64)."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -42,7 +42,7 @@ def asymmetry(first: int, indptr: Array, indices: Array, bits: Array) -> Any:
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             column = np.uint64(indices[k])
             place = (min(row, column) << np.uint64(32)) | max(row, column)
-            code = _mix(_mix(place) ^ bits[k])
+            code = hash_integer(hash_integer(place) ^ bits[k])
             total += (code if column > row else np.uint64(0)) - (
                 code if column < row else np.uint64(0)
             )
@@ -288,13 +288,13 @@ def sample_edges(
 ) -> Array:  # fmt: skip
     """Edges (a, b) with `wanted[b]`, each taken with `chance[a]`, as a·2³² + b."""
     found = []
-    salt = _mix(np.uint64(seed))
+    salt = hash_integer(np.uint64(seed))
     for i in range(begin.size):
         node = np.uint64(first + i)
         for k in range(np.uint64(begin[i]), np.uint64(end[i])):
             other = np.uint64(offset) + indices[k]
             forward, backward = (node << np.uint64(32)) | other, (other << np.uint64(32)) | node
-            draw = np.int64(_mix(forward ^ salt) >> np.uint64(11)) * 2.0**-53
+            draw = np.int64(hash_integer(forward ^ salt) >> np.uint64(11)) * 2.0**-53
             if draw < chance[node] and wanted[other]:
                 found.append(np.int64(forward))
             if draw < chance[other] and wanted[node]:

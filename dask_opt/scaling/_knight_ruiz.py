@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray, Status
 from dask_opt.scaling import _linear, _tasks
 from dask_opt.scaling._control import Control, Outcome
 from dask_opt.scaling._linear import dot

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numba import njit
 
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray
 from dask_opt.scaling._kernels import Array
 
 Solve = Callable[[FloatArray], FloatArray]

@@ -8,9 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, InputError, IntArray, Status
 from dask_opt.scaling import _tasks
 from dask_opt.scaling._admm import LINEAR_SOLVERS, solve_admm
 from dask_opt.scaling._blocks import View, in_memory

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray, Status
 from dask_opt.scaling._blocks import Task
 from dask_opt.scaling._control import Control, Outcome
 from dask_opt.scaling._feasibility import Obstacle, find_obstacle

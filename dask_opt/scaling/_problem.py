@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._errors import InputError
-from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray, InputError, IntArray
 from dask_opt.scaling import _tasks
 from dask_opt.scaling._blocks import LARGEST_ENTRY, Operator, Task, View, as_rows
 from dask_opt.scaling._checks import check_choice, real_array

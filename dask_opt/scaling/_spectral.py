@@ -8,9 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray, IntArray, Map
+from dask_opt import FloatArray, InputError, IntArray, Map, Status
 from dask_opt.scaling._affinity import as_points, nearest_points, rbf_affinity, typical_spacing
 from dask_opt.scaling._checks import check_count
 from dask_opt.scaling._control import Callback

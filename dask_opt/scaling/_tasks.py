@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._errors import InputError
-from dask_opt._typing import BoolArray, FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray, InputError, IntArray
 from dask_opt.scaling import _kernels
 from dask_opt.scaling._blocks import (
     LARGEST_ENTRY,

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from dask_opt.storage._assemble import Batch
-from dask_opt.storage._limits import check_memory, check_size
+from dask_opt.storage import check_memory, check_size
 from dask_opt.storage.formats._source import (
     Request,
     Source,
@@ -17,6 +16,7 @@ from dask_opt.storage.formats._source import (
     slicer,
     text_of,
 )
+from dask_opt.storage.matrix import Batch
 
 
 @contextmanager

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import PurePosixPath
 
-from dask_opt.storage._assemble import Batch
-from dask_opt.storage._files import open_binary
-from dask_opt.storage._text import TextFile
+from dask_opt.storage import open_binary
 from dask_opt.storage.formats import _matrix_market, _rutherford_boeing
 from dask_opt.storage.formats._source import Request, Source
+from dask_opt.storage.matrix import Batch
+from dask_opt.storage.text import TextFile
 
 _MAX_MEMBERS = 100_000
 _SUFFIXES = (".mtx", ".rb", ".hb", ".rsa", ".rua", ".psa", ".pua")

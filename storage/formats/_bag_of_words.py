@@ -7,13 +7,11 @@ from itertools import islice
 
 from scipy.sparse import csr_array, vstack
 
-from dask_opt._errors import InputError
-from dask_opt.storage._assemble import Batch, row_blocks
-from dask_opt.storage._files import PathLike, is_url
-from dask_opt.storage._labelled import LabelledMatrix
-from dask_opt.storage._limits import check_memory, check_size
-from dask_opt.storage._text import TextFile, open_text, quote
+from dask_opt import InputError
+from dask_opt.storage import PathLike, check_memory, check_size, is_url
 from dask_opt.storage.formats._source import whole_numbers
+from dask_opt.storage.matrix import Batch, LabelledMatrix, row_blocks
+from dask_opt.storage.text import TextFile, open_text, quote
 
 MAX_WORD = 1000
 _HEADER = ("documents", "words", "entries")

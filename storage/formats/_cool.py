@@ -11,12 +11,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_opt._errors import InputError
-from dask_opt._typing import IntArray
-from dask_opt.storage._assemble import Batch, Mirror, not_real
-from dask_opt.storage._bins import Bins
-from dask_opt.storage._csr import check_finite
-from dask_opt.storage._limits import check_memory, check_size
+from dask_opt import InputError, IntArray
+from dask_opt.storage import check_memory, check_size
 from dask_opt.storage.formats._genome import choose_resolution, chromosome_rows
 from dask_opt.storage.formats._source import (
     Request,
@@ -28,6 +24,7 @@ from dask_opt.storage.formats._source import (
     slicer,
     text_of,
 )
+from dask_opt.storage.matrix import Batch, Bins, Mirror, check_finite, not_real
 
 FORMAT = "cool"
 _TABLES = ("chroms", "bins", "pixels", "indexes")

@@ -11,13 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dask_opt._errors import InputError, import_extra
-from dask_opt._typing import FloatArray
-from dask_opt.storage._bins import Bins
-from dask_opt.storage._files import atomic_path, open_binary
+from dask_opt import FloatArray, InputError, import_extra
+from dask_opt.storage import atomic_path, open_binary
 from dask_opt.storage.formats._cool import find_group, read_bins
 from dask_opt.storage.formats._genome import chromosome_rows
 from dask_opt.storage.formats._source import Request, open_hdf5
+from dask_opt.storage.matrix import Bins
 
 #: cooler divides by columns of these names, as Juicer does, and multiplies by all others.
 _DIVISIVE = ("KR", "VC", "VC_SQRT")

@@ -3,10 +3,9 @@
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 
-from dask_opt._errors import InputError
-from dask_opt.storage._assemble import Batch
-from dask_opt.storage._bins import Bins
+from dask_opt import InputError
 from dask_opt.storage.formats._source import Request, Source
+from dask_opt.storage.matrix import Batch, Bins
 
 
 def choose_resolution(offered: Collection[int], request: Request) -> int:

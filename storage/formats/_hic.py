@@ -10,13 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import import_extra
-from dask_opt.storage._assemble import Batch, Mirror
-from dask_opt.storage._bins import Bins
-from dask_opt.storage._files import is_url, open_binary
-from dask_opt.storage._limits import check_memory, check_size
+from dask_opt import import_extra
+from dask_opt.storage import check_memory, check_size, is_url, open_binary
 from dask_opt.storage.formats._genome import choose_resolution, chromosome_rows
 from dask_opt.storage.formats._source import BATCH_ENTRIES, Request, Source
+from dask_opt.storage.matrix import Batch, Bins, Mirror
 
 FORMAT = "hic"
 #: The side in bins of the square that one query fetches, which bounds its memory.

@@ -9,14 +9,12 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt.storage._assemble import Batch, Mirror
-from dask_opt.storage._bins import Bins
-from dask_opt.storage._files import file_size, is_url, open_binary
-from dask_opt.storage._limits import check_memory
-from dask_opt.storage._text import TextFile, open_text, quote, to_number
+from dask_opt import InputError
+from dask_opt.storage import check_memory, file_size, is_url, open_binary
 from dask_opt.storage.formats._source import Request, Source, whole_numbers
 from dask_opt.storage.formats._triplets import BYTES_PER_LINE, triplet_blocks
+from dask_opt.storage.matrix import Batch, Bins, Mirror
+from dask_opt.storage.text import TextFile, open_text, quote, to_number
 
 FORMAT = "HiC-Pro"
 

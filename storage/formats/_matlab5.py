@@ -15,9 +15,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_opt.storage._assemble import Batch, not_real
-from dask_opt.storage._files import open_binary
-from dask_opt.storage._limits import check_memory, check_size
+from dask_opt.storage import check_memory, check_size, open_binary
 from dask_opt.storage.formats._source import (
     Request,
     Source,
@@ -26,6 +24,7 @@ from dask_opt.storage.formats._source import (
     dense_batches,
     read_offsets,
 )
+from dask_opt.storage.matrix import Batch, not_real
 
 FORMAT = "MATLAB"
 USUAL_NAMES = ("Problem.A", "A")

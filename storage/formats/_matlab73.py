@@ -6,8 +6,7 @@ from typing import Any
 
 import h5py
 
-from dask_opt.storage._assemble import Batch, not_real
-from dask_opt.storage._limits import check_memory, check_size
+from dask_opt.storage import check_memory, check_size
 from dask_opt.storage.formats._matlab5 import LABELS, USUAL_NAMES, decode_labels
 from dask_opt.storage.formats._source import (
     Request,
@@ -20,6 +19,7 @@ from dask_opt.storage.formats._source import (
     slicer,
     text_of,
 )
+from dask_opt.storage.matrix import Batch, not_real
 
 FORMAT = "MATLAB 7.3"
 _MAX_DEPTH = 8

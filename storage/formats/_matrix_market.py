@@ -14,11 +14,10 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_opt.storage._assemble import Batch, Mirror, not_real
-from dask_opt.storage._csr import expand_offsets
-from dask_opt.storage._limits import check_memory, check_size
-from dask_opt.storage._text import NumberBlock, TextFile, open_text, quote
+from dask_opt.storage import check_memory, check_size
 from dask_opt.storage.formats._source import Request, Source, whole_numbers
+from dask_opt.storage.matrix import Batch, Mirror, expand_offsets, not_real
+from dask_opt.storage.text import NumberBlock, TextFile, open_text, quote
 
 FORMAT = "Matrix Market"
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
@@ -128,7 +127,9 @@ def _dense_entries(
         yield rows, columns, block.values[:, 0]
 
 
-def write(path: Path, shape: tuple[int, int], nnz: int, blocks: Iterable[csr_array]) -> None:
+def write_matrix_market(
+    path: Path, shape: tuple[int, int], nnz: int, blocks: Iterable[csr_array]
+) -> None:
     """Write every entry, with the digits that read back exactly."""
     from scipy.io import mmwrite
 

@@ -12,11 +12,8 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dask_opt._errors import InputError
-from dask_opt._typing import IntArray
-from dask_opt.storage._assemble import Batch, not_real
-from dask_opt.storage._files import open_binary
-from dask_opt.storage._limits import check_memory, check_size
+from dask_opt import InputError, IntArray
+from dask_opt.storage import check_memory, check_size, open_binary
 from dask_opt.storage.formats._source import (
     Request,
     Source,
@@ -26,6 +23,7 @@ from dask_opt.storage.formats._source import (
     read_offsets,
     spans,
 )
+from dask_opt.storage.matrix import Batch, not_real
 
 
 class ArrayStream:

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from dask_opt._errors import InputError
-from dask_opt.storage._assemble import Batch
-from dask_opt.storage._detect import damage_reported, read_head
-from dask_opt.storage._files import PathLike, atomic_path, open_binary
-from dask_opt.storage._limits import check_memory, check_size
+from dask_opt import InputError
+from dask_opt.storage import PathLike, atomic_path, check_memory, check_size, open_binary
+from dask_opt.storage.formats._detect import damage_reported, read_head
 from dask_opt.storage.formats._numpy import ArrayStream
 from dask_opt.storage.formats._source import Request, open_hdf5
+from dask_opt.storage.matrix import Batch
 
 if TYPE_CHECKING:
     from dask_opt.quadratic import NormQPResult

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_opt._typing import IntArray
-from dask_opt.storage._assemble import Batch, Mirror, not_real
-from dask_opt.storage._csr import expand_offsets
-from dask_opt.storage._limits import check_size
-from dask_opt.storage._text import TextFile, open_text, quote, to_number
+from dask_opt import IntArray
+from dask_opt.storage import check_size
 from dask_opt.storage.formats._source import Request, Source, Spool, read_offsets, spans
+from dask_opt.storage.matrix import Batch, Mirror, expand_offsets, not_real
+from dask_opt.storage.text import TextFile, open_text, quote, to_number
 
 FORMAT = "Rutherford-Boeing"
 #: The third line: a type such as RSA, then rows, columns and entries.

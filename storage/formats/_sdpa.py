@@ -7,13 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt._typing import BoolArray, FloatArray, IntArray
-from dask_opt.conic._checks import LARGEST_ENTRY
-from dask_opt.conic._cones import MAX_ORDER, MAX_ROWS
-from dask_opt.storage._files import PathLike
-from dask_opt.storage._limits import check_memory
-from dask_opt.storage._sdp_problem import SDPProblem, block_lengths
-from dask_opt.storage._text import TextFile, open_text, quote, to_number
+from dask_opt import BoolArray, FloatArray, IntArray
+from dask_opt.conic import LARGEST_ENTRY, MAX_ORDER, MAX_ROWS
+from dask_opt.storage import PathLike, check_memory
+from dask_opt.storage.matrix import SDPProblem, block_lengths
+from dask_opt.storage.text import TextFile, open_text, quote, to_number
 
 MAX_VARIABLES = 50_000_000
 MAX_BLOCKS = 1_000_000

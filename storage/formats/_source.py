@@ -10,14 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dask_opt._errors import InputError
-from dask_opt._typing import IntArray
-from dask_opt.storage._assemble import Batch, Mirror
-from dask_opt.storage._bins import Bins
-from dask_opt.storage._csr import expand_offsets
-from dask_opt.storage._files import is_url, open_binary
-from dask_opt.storage._limits import check_memory, check_size
-from dask_opt.storage._text import NumberBlock
+from dask_opt import InputError, IntArray
+from dask_opt.storage import check_memory, check_size, is_url, open_binary
+from dask_opt.storage.matrix import Batch, Bins, Mirror, expand_offsets
+from dask_opt.storage.text import NumberBlock
 
 #: The most entries that a binary format hands over at once.
 BATCH_ENTRIES = 1 << 19

@@ -7,16 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray
-from dask_opt.storage._assemble import Batch
-from dask_opt.storage._delimited import Delimited, is_missing, is_number, open_delimited
-from dask_opt.storage._detect import damage_reported, read_head
-from dask_opt.storage._files import PathLike, open_binary
-from dask_opt.storage._limits import check_memory
-from dask_opt.storage._text import quote
+from dask_opt import FloatArray, InputError
+from dask_opt.storage import PathLike, check_memory, open_binary
+from dask_opt.storage.formats._detect import damage_reported, read_head
 from dask_opt.storage.formats._numpy import ArrayStream
 from dask_opt.storage.formats._source import Request, Source, Spool
+from dask_opt.storage.matrix import Batch
+from dask_opt.storage.text import Delimited, is_missing, is_number, open_delimited, quote
 
 _BLOCK_CELLS = 1 << 18
 _TEXT_STEP = 1 << 24

@@ -8,14 +8,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt.storage._assemble import Batch, Mirror
-from dask_opt.storage._bins import Bins
-from dask_opt.storage._delimited import open_delimited
-from dask_opt.storage._labelled import MatrixInfo
-from dask_opt.storage._limits import MAX_SIDE, check_memory, check_size
-from dask_opt.storage._text import NumberBlock, open_text
+from dask_opt import InputError
+from dask_opt.storage import MAX_SIDE, check_memory, check_size
 from dask_opt.storage.formats._source import Request, Source, Spool, whole_numbers
+from dask_opt.storage.matrix import Batch, Bins, MatrixInfo, Mirror
+from dask_opt.storage.text import NumberBlock, open_delimited, open_text
 
 #: The length of a usual line, to estimate the entries of a file from its size.
 BYTES_PER_LINE = 16

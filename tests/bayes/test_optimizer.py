@@ -6,7 +6,7 @@ import pytest
 
 from dask_opt import InputError
 from dask_opt.bayes import STRATEGIES, Categorical, Integer, Optimizer, Real, SpaceExhausted, _joint
-from dask_opt.bayes._insight import explain
+from dask_opt.bayes._importance import explain
 from dask_opt.bayes._space import Space
 from dask_opt.bayes._strategies import oei_share
 
@@ -186,7 +186,7 @@ def test_a_restored_optimiser_continues_the_same_run_whatever_was_looked_at():
 
 
 def test_restarts_on_a_cluster_give_the_same_batch_without_tensorflow(client, monkeypatch):
-    from dask_opt.workflows._cluster import cluster_map
+    from dask_opt.workflows.cluster._connect import cluster_map
 
     monkeypatch.setattr(_joint, "_FAN_OUT_SECONDS", 0.0)
     sizes = []

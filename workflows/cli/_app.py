@@ -15,9 +15,8 @@ import typer
 from typer.core import TyperCommand
 
 from dask_opt import InputError, MissingExtraError, __version__
-from dask_opt.workflows._errors import ClusterError
-from dask_opt.workflows._options import debugging
-from dask_opt.workflows._output import say
+from dask_opt.workflows import debugging, say
+from dask_opt.workflows.cluster import ClusterError
 
 #: Command NAME is the function NAME in the module _NAME, which returns the exit status.
 COMMANDS: list[str] = [

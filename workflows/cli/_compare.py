@@ -6,8 +6,8 @@ from typing import Annotated, Unpack
 
 import typer
 
-from dask_opt._errors import InputError
-from dask_opt.workflows._options import RunKeywords, RunOptions
+from dask_opt import InputError
+from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.cli._shared import job_command
 from dask_opt.workflows.cli._tune import BatchSize, Budget, given
 from dask_opt.workflows.examples import example_file
@@ -37,9 +37,8 @@ def compare(
         raise InputError("give an experiment file or --example NAME, such as hartmann6")
     run, examples = RunOptions(**options), [example_file(name) for name in example or ()]
 
-    from dask_opt.workflows.tuning._compare import compare as run_comparison
-    from dask_opt.workflows.tuning._experiment_file import Comparison, read_experiment
-    from dask_opt.workflows.tuning._settings import validate
+    from dask_opt.workflows.tuning import Comparison, read_experiment, validate
+    from dask_opt.workflows.tuning import compare as run_comparison
 
     listed = None if strategies is None else strategies.replace(",", " ").split()
     design = given(strategies=listed, seeds=seeds)

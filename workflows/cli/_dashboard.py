@@ -7,8 +7,7 @@ from typing import Annotated, Unpack
 
 import typer
 
-from dask_opt.workflows._options import RunKeywords, RunOptions
-from dask_opt.workflows._output import print_json, say
+from dask_opt.workflows import RunKeywords, RunOptions, print_json, say
 from dask_opt.workflows.cli._shared import with_flags
 
 
@@ -44,9 +43,8 @@ def dashboard(
 
 
 def _serve(directory: Path, options: RunOptions) -> None:
-    from dask_opt.workflows._cluster import connect
-    from dask_opt.workflows.dashboard._feed import find_run
-    from dask_opt.workflows.dashboard._server import serve
+    from dask_opt.workflows.cluster import connect
+    from dask_opt.workflows.dashboard import find_run, serve
 
     directory, link = find_run(directory), None
     if options.scheduler is not None:

@@ -4,7 +4,7 @@ from typing import Annotated, Unpack
 
 import typer
 
-from dask_opt.workflows._options import RunKeywords, RunOptions
+from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.cli._shared import job_command
 
 
@@ -41,7 +41,7 @@ def qp(
     """Solve quadratic problems with linear constraints and bounds on the norm."""
     run = RunOptions(**options)
 
-    from dask_opt.workflows.quadratic._qp import Settings, solve_files
+    from dask_opt.workflows.quadratic import Settings, solve_files
 
     settings = Settings(r_min, r_max, tol, max_iterations, time_limit, seed)
     return solve_files(files, settings, restarts, run)

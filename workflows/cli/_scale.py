@@ -109,11 +109,11 @@ def scale(
 
     Each result is a zarr store in --out, beside a report and before-and-after heat maps.
     """
-    from dask_opt.workflows.scaling._scale import scale as scale_all
+    from dask_opt.workflows.scaling import scale as scale_all
 
     sources = list(inputs or ())
     if example is not None:
-        from dask_opt.workflows.scaling._example import example_map
+        from dask_opt.workflows.scaling import example_map
 
         sources.append(example_map(example, options))
     # Settings checks these two against their choices.

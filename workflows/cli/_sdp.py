@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Unpack, cast
 
 import typer
 
-from dask_opt._errors import InputError
-from dask_opt.workflows._options import RunKeywords
+from dask_opt import InputError
+from dask_opt.workflows import RunKeywords
 from dask_opt.workflows.cli._shared import job_command
 
 
@@ -41,8 +41,8 @@ def sdp(
     if example not in (None, "maxcut"):
         raise InputError(f"there is no example {example!r}. The example is maxcut.")
 
-    from dask_opt.workflows._sdp import solve_sdp
     from dask_opt.workflows.examples.maxcut import random_graph, relaxation
+    from dask_opt.workflows.sdp import solve_sdp
 
     return solve_sdp(
         files or {"maxcut": relaxation(random_graph(500))},

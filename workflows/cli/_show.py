@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 from dask_opt.workflows.cli._shared import JsonFlag
 
 
@@ -18,8 +18,7 @@ def show(
     json: JsonFlag = False,
 ) -> int:
     """Summarise a finished or running run."""
-    from dask_opt.storage._ledger import LEDGER_NAME
-    from dask_opt.storage._study import is_study
+    from dask_opt.storage.runs import LEDGER_NAME, is_study
 
     if csv and (json or trial is not None):
         raise InputError("--csv lists everything, and goes with neither --json nor --trial")
@@ -37,8 +36,8 @@ def show(
 
 
 def _show_study(directory: Path, *, csv: bool, number: int | None, as_json: bool) -> None:
-    from dask_opt.storage._study import read_study
-    from dask_opt.workflows.tuning._summary import print_summary, print_trial
+    from dask_opt.storage.runs import read_study
+    from dask_opt.workflows.tuning import print_summary, print_trial
 
     study = read_study(directory)
     if csv:
@@ -52,9 +51,8 @@ def _show_study(directory: Path, *, csv: bool, number: int | None, as_json: bool
 
 
 def _show_jobs(directory: Path, *, csv: bool, as_json: bool) -> None:
-    from dask_opt.storage._ledger import Ledger
-    from dask_opt.storage._trials_csv import format_csv
-    from dask_opt.workflows._jobs import print_records
+    from dask_opt.storage.runs import Ledger, format_csv
+    from dask_opt.workflows.jobs import print_records
 
     with Ledger(directory, readonly=True) as ledger:
         records, columns = ledger.records(), ledger.meta().get("columns", [])

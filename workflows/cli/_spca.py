@@ -4,8 +4,8 @@ from typing import Annotated, Unpack
 
 import typer
 
-from dask_opt._errors import InputError
-from dask_opt.workflows._options import RunKeywords, RunOptions
+from dask_opt import InputError
+from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.cli._shared import job_command
 
 
@@ -60,7 +60,7 @@ def spca(
         raise InputError(f"there is no example {example!r} for spca. Choose from: python")
     run = RunOptions(**options)
 
-    from dask_opt.workflows.quadratic._spca import Data, find_components
+    from dask_opt.workflows.quadratic import Data, find_components
 
     settings = {
         "n_components": components,

@@ -33,7 +33,7 @@ def spectral(
     **options: Any,
 ) -> int:
     """Cluster a table's rows by their doubly stochastic affinity."""
-    from dask_opt.workflows.scaling._spectral import spectral as cluster
+    from dask_opt.workflows.scaling import spectral as cluster
 
     chosen: Any = transform.lower()
     return cluster(

@@ -5,9 +5,8 @@ from typing import Annotated, Any, Unpack
 
 import typer
 
-from dask_opt._errors import InputError
-from dask_opt.workflows._options import RunKeywords, RunOptions
-from dask_opt.workflows._output import say
+from dask_opt import InputError
+from dask_opt.workflows import RunKeywords, RunOptions, say
 from dask_opt.workflows.cli._shared import job_command
 from dask_opt.workflows.examples import example_file
 
@@ -54,10 +53,13 @@ def tune(
 
     from dataclasses import replace
 
-    from dask_opt.storage._study import read_study
-    from dask_opt.workflows.tuning._experiment_file import read_experiment
-    from dask_opt.workflows.tuning._summary import print_summary
-    from dask_opt.workflows.tuning._tune import ObjectiveError, run_experiment
+    from dask_opt.storage.runs import read_study
+    from dask_opt.workflows.tuning import (
+        ObjectiveError,
+        print_summary,
+        read_experiment,
+        run_experiment,
+    )
 
     overrides = given(
         budget=budget,

@@ -1,6 +1,13 @@
 """The page of a run: live, from its directory, or saved as one file."""
 
-from dask_opt.workflows.dashboard._page import save_report
-from dask_opt.workflows.dashboard._watch import watch as watch
+from typing import TYPE_CHECKING
 
-__all__ = ["save_report"]
+from dask_opt import lazy_exports
+
+if TYPE_CHECKING:
+    from dask_opt.workflows.dashboard._feed import find_run as find_run
+    from dask_opt.workflows.dashboard._page import save_report as save_report
+    from dask_opt.workflows.dashboard._server import serve as serve
+    from dask_opt.workflows.dashboard._watch import watch as watch
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)

@@ -10,8 +10,8 @@ from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from dask_opt.storage._files import write_atomically
-from dask_opt.storage._lock import is_locked
+from dask_opt.storage import write_atomically
+from dask_opt.storage.runs import is_locked
 
 _LINK_FILE = "cluster.json"
 _FORMAT_VERSION = 1

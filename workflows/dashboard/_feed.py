@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from dask_opt import InputError, __version__
-from dask_opt.storage._lock import is_locked
-from dask_opt.storage._sqlite import LEDGER_NAME, STUDY_NAME
-from dask_opt.workflows._output import plain
+from dask_opt.storage.runs import LEDGER_NAME, STUDY_NAME, is_locked
+from dask_opt.workflows import plain
 from dask_opt.workflows.dashboard._jobs import jobs_snapshot
 from dask_opt.workflows.dashboard._snapshot import Json, Snapshot
 

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from dask_opt.storage._ledger import Heatmap, JobRecord, Ledger
+from dask_opt.storage.runs import Heatmap, JobRecord, Ledger
 from dask_opt.workflows.dashboard._snapshot import EXCERPT, Json, Part, Snapshot
 
 #: From pale to dark, as contact maps are usually drawn.

@@ -7,7 +7,7 @@ from importlib import resources
 from pathlib import Path
 from string import Template
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 from dask_opt.workflows.dashboard._feed import Feed, find_run, to_json
 from dask_opt.workflows.dashboard._snapshot import Json
 
@@ -33,7 +33,7 @@ def save_report(directory: str | os.PathLike[str], path: str | os.PathLike[str])
     --------
     >>> save_report("runs/digits", "digits.html")  # doctest: +SKIP
     """
-    from dask_opt.storage._files import write_atomically
+    from dask_opt.storage import write_atomically
 
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():

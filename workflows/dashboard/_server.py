@@ -14,10 +14,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from dask_opt._errors import InputError
-from dask_opt.workflows._hosts import is_loopback, is_trusted_request
-from dask_opt.workflows._options import debugging, parse_listen_address
-from dask_opt.workflows._output import say
+from dask_opt import InputError
+from dask_opt.workflows import debugging, parse_listen_address, say
+from dask_opt.workflows.cluster import is_loopback, is_trusted_request
 from dask_opt.workflows.dashboard import _dask_pages
 from dask_opt.workflows.dashboard._feed import Feed, to_json
 from dask_opt.workflows.dashboard._page import render_page

@@ -5,10 +5,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from dask_opt.bayes._space import Categorical, Space
-from dask_opt.storage._study import explain_damage
-from dask_opt.storage._study_outline import read_attachments, read_outline
-from dask_opt.storage._trial import Trial
+from dask_opt.bayes import Categorical, Space
+from dask_opt.storage.runs import Trial, explain_damage, read_attachments, read_outline
 from dask_opt.workflows.dashboard._snapshot import EXCERPT, Json, Part, Snapshot
 
 _MOST_CURVES = 60
@@ -123,7 +121,7 @@ def _curves(directory: Path, numbers: list[int], count: int) -> Json:
 
 
 def _model(space: Space, told: list[Trial], meta: Json) -> Json:
-    from dask_opt.bayes._insight import explain
+    from dask_opt.bayes import explain
 
     points, values = [trial.params for trial in told], [trial.told for trial in told]
     state = meta.get("optimizer_state")

@@ -6,8 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows._output import say
+from dask_opt.workflows import RunOptions, say
 from dask_opt.workflows.dashboard._dask_pages import advertise
 from dask_opt.workflows.dashboard._server import serve
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 
 __all__: list[str] = []
 

@@ -6,7 +6,7 @@ Run it as ``python -m dask_opt.workflows.examples.maxcut``.
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt._typing import BoolArray, FloatArray
+from dask_opt import BoolArray, FloatArray
 from dask_opt.conic import solve_conic
 from dask_opt.storage import SDPProblem
 

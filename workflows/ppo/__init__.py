@@ -1,6 +1,13 @@
 """Proximal policy optimisation in TensorFlow, and the objective by which the thesis tunes it."""
 
-from dask_opt.workflows.ppo._objective import objective
-from dask_opt.workflows.ppo._train import Training, train
+from typing import TYPE_CHECKING
+
+from dask_opt import lazy_exports
+
+if TYPE_CHECKING:
+    from dask_opt.workflows.ppo._objective import objective
+    from dask_opt.workflows.ppo._train import Training, train
+else:
+    __getattr__, __dir__ = lazy_exports(__name__)
 
 __all__ = ["Training", "objective", "train"]

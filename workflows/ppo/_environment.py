@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from dask_opt._errors import InputError, MissingExtraError, import_extra
+from dask_opt import InputError, MissingExtraError, import_extra
 
 
 @contextlib.contextmanager

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 from dask_opt.workflows import current_trial
 from dask_opt.workflows.ppo._settings import is_real
 from dask_opt.workflows.ppo._train import Training, train

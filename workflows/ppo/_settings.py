@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, TypedDict
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 
 #: The most numbers in one array: 1 GiB of doubles.
 MAX_ENTRIES = 2**27

@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 from dask_opt.workflows.ppo._network import Floats
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 from dask_opt.workflows.ppo._agent import Agent
 from dask_opt.workflows.ppo._environment import opened
 from dask_opt.workflows.ppo._network import Layout, forward

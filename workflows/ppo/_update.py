@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_opt._tensorflow import import_quietly
+from dask_opt import import_quietly
 from dask_opt.workflows.ppo._network import Floats, Layers, Layout, group
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from importlib import import_module
 
 from scipy.sparse import csr_array
 
-from dask_opt._errors import InputError
-from dask_opt.storage._labelled import LabelledMatrix
+from dask_opt import InputError
+from dask_opt.storage.matrix import LabelledMatrix
 
 NAME = "python"
 _WORDS_A_DOCUMENT = 100

@@ -9,22 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt.quadratic import NormQPResult, _checks, solve_norm_qp
-from dask_opt.storage.formats._qp import read_qp, write_solution
-from dask_opt.workflows._jobs import (
+from dask_opt import InputError, Status
+from dask_opt.quadratic import NormQPResult, count, norm, number, solve_norm_qp
+from dask_opt.storage.formats import read_qp, write_solution
+from dask_opt.storage.runs import JobRecord
+from dask_opt.workflows import RunOptions, say
+from dask_opt.workflows.jobs import (
     Job,
     JobContext,
-    JobRecord,
     JobsResult,
+    output_stem,
     print_records,
     print_tally,
     run_jobs,
 )
-from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows._output import say
-from dask_opt.workflows.quadratic._names import output_stem
 
 MAX_RESTARTS = 10_000
 _COLUMNS = ("objective", "kkt_error", "iterations")
@@ -44,13 +42,13 @@ class Settings:
     seed: int
 
     def __post_init__(self) -> None:
-        _checks.number("--tol", self.tol, positive=True)
-        _checks.count("--seed", self.seed, least=0)
-        _checks.number("--r-min", self.r_min or 0)
-        _checks.number("--r-max", self.r_max or 0, infinite=True)
-        _checks.number("--time-limit", self.time_limit or 0, infinite=True)
+        number("--tol", self.tol, positive=True)
+        count("--seed", self.seed, least=0)
+        number("--r-min", self.r_min or 0)
+        number("--r-max", self.r_max or 0, infinite=True)
+        number("--time-limit", self.time_limit or 0, infinite=True)
         if self.max_iterations is not None:
-            _checks.count("--max-iterations", self.max_iterations)
+            count("--max-iterations", self.max_iterations)
 
     def solver_options(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if v is not None and k != "seed"}
@@ -142,10 +140,10 @@ def _solve(
 def _random_start(arguments: dict[str, Any], seed: list[int]) -> Any:
     """A point of the outer sphere, or of a finite one if there is none."""
     x = np.random.default_rng(seed).standard_normal(max(np.shape(arguments["q"]), default=1))
-    radius = _checks.number("r_max", arguments.get("r_max", 1.0), infinite=True)
+    radius = number("r_max", arguments.get("r_max", 1.0), infinite=True)
     if radius == np.inf:
-        radius = max(_checks.number("r_min", arguments.get("r_min", 0.0)), np.sqrt(x.size))
-    return x * (radius / _checks.norm(x))
+        radius = max(number("r_min", arguments.get("r_min", 0.0)), np.sqrt(x.size))
+    return x * (radius / norm(x))
 
 
 def _save(out: Path, restart: int, solved: tuple[NormQPResult, tuple[str, ...]]) -> dict[str, Any]:

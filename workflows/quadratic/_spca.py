@@ -11,24 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt.quadratic import SparsePCAResult, _checks, sparse_pca
-from dask_opt.quadratic._spca import check_sparsity
-from dask_opt.storage import is_store, load_matrix, open_store, read_table
-from dask_opt.storage._files import write_atomically
-from dask_opt.storage._trials_csv import format_csv
-from dask_opt.storage.formats._bag_of_words import (
+from dask_opt import InputError
+from dask_opt.quadratic import SparsePCAResult, check_sparsity, count, sparse_pca
+from dask_opt.storage import is_store, load_matrix, open_store, read_table, write_atomically
+from dask_opt.storage.formats import (
     find_vocabulary,
     is_bag_of_words,
     read_bag_of_words,
     read_vocabulary,
 )
-from dask_opt.workflows._jobs import Job, JobContext, JobRecord, print_records, run_jobs
-from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows._output import printable, say
+from dask_opt.storage.runs import JobRecord, format_csv
+from dask_opt.workflows import RunOptions, printable, say
+from dask_opt.workflows.jobs import Job, JobContext, output_stem, print_records, run_jobs
 from dask_opt.workflows.quadratic import _example
-from dask_opt.workflows.quadratic._blocks import blocks_on_cluster
-from dask_opt.workflows.quadratic._names import output_stem
+from dask_opt.workflows.quadratic._row_blocks import blocks_on_cluster
 
 _COLUMNS = ("variance", "share", "products")
 _COMPONENTS = 5
@@ -53,7 +49,7 @@ def find_components(data: Data, settings: dict[str, Any], run: RunOptions) -> in
     """Run `sparse_pca` with these settings, print the components, and return the exit status."""
     check_sparsity(settings["nonzeros"], settings["gamma"], settings["nonnegative"])
     if settings["n_components"] is not None:
-        _checks.count("--components", settings["n_components"])
+        count("--components", settings["n_components"])
     source, vocabulary = data.source, data.vocabulary
     stored = source is not None and not os.path.isfile(source) and is_store(source)
     if source is not None and stored:

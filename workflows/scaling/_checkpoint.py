@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt.scaling._control import State
-from dask_opt.storage._files import atomic_path
+from dask_opt import InputError
+from dask_opt.scaling import State
+from dask_opt.storage import atomic_path
 
 FORMAT_VERSION = 1
 #: The most of a solve's time that checkpoints may take.

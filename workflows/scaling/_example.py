@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_opt.scaling._checks import check_choice
-from dask_opt.scaling._kernels import Array, _mix, compiled
+from dask_opt.scaling import Array, check_choice, compiled, hash_integer
 from dask_opt.storage import Bins, MatrixStore, is_store, write_store
-from dask_opt.workflows._options import RunOptions
+from dask_opt.workflows import RunOptions
 
 _BLOCK_CELLS = 1 << 24
 
@@ -17,14 +16,14 @@ _BLOCK_CELLS = 1 << 24
 @compiled
 def _draw(first: int, stop: int, bias: Array, domain: Array, decay: Array, seed: int) -> Any:
     """Rows of Poisson-like counts. Chance is a hash of the place, so both triangles agree."""
-    n, salt = bias.size, _mix(np.uint64(seed))
+    n, salt = bias.size, hash_integer(np.uint64(seed))
     indptr = np.zeros(stop - first + 1, np.int64)
     indices, values = np.empty((stop - first) * n, np.int32), np.empty((stop - first) * n)
     kept = 0
     for i in range(first, stop):
         for j in range(n):
             mean = decay[abs(i - j)] * (bias[i] * bias[j]) * (2.5 if domain[i] == domain[j] else 1)
-            code = _mix(np.uint64(min(i, j) * n + max(i, j)) ^ salt)
+            code = hash_integer(np.uint64(min(i, j) * n + max(i, j)) ^ salt)
             chance = np.int64(code >> np.uint64(11)) * 2.0**-53
             if chance >= mean:
                 continue

@@ -10,14 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray, IntArray
-from dask_opt.scaling import _tasks
-from dask_opt.scaling._blocks import Block, Rows, Task, View
-from dask_opt.scaling._checks import check_shape
-from dask_opt.scaling._control import Outcome
-from dask_opt.scaling._plan import Plan, carry_out
+from dask_opt import FloatArray, InputError, IntArray, Status
+from dask_opt.scaling import (
+    Block,
+    Outcome,
+    Plan,
+    Rows,
+    Task,
+    View,
+    as_csr,
+    carry_out,
+    check_shape,
+    node_sums,
+)
 from dask_opt.storage import (
     MatrixStore,
     StoreWriter,
@@ -27,17 +32,14 @@ from dask_opt.storage import (
     is_store,
     open_store,
 )
-from dask_opt.storage._folder import folder_at
-from dask_opt.storage._store_writer import Annotations
-from dask_opt.workflows._fingerprint import fingerprint
-from dask_opt.workflows._jobs import JobContext
+from dask_opt.storage.matrix import Annotations, folder_at
+from dask_opt.workflows.blocks import ClusterOperator, Partition
+from dask_opt.workflows.jobs import JobContext, fingerprint
 from dask_opt.workflows.scaling._checkpoint import Checkpoint
-from dask_opt.workflows.scaling._held import Partition
-from dask_opt.workflows.scaling._operator import ClusterOperator
+from dask_opt.workflows.scaling._in_memory import show
 from dask_opt.workflows.scaling._pictures import Window, choose_window
 from dask_opt.workflows.scaling._results import Item, Names, Scaled, naming, save, summarise
 from dask_opt.workflows.scaling._settings import Settings
-from dask_opt.workflows.scaling._whole import show
 
 #: The settings that a checkpoint outlives, since they do not steer the solver.
 _NOT_IN_KEY = ("max_iterations", "time_limit", "export", "region", "plot")
@@ -125,7 +127,7 @@ def check_block(block: Block, recipe: _Recipe, window: Window) -> FloatArray:
     lengths[block.first : block.first + rows.indptr.size - 1] = np.diff(rows.indptr)
     unfiltered = block.rows(replace(view, ignore_diags=0, contacts="all"))
     images = (window.paint(block.first, r, view.shape[1]).ravel() for r in (unfiltered, rows))
-    sums = _tasks.node_sums(block.first, rows, view)
+    sums = node_sums(block.first, rows, view)
     return np.concatenate([sums, lengths, [objective], *images])
 
 
@@ -161,7 +163,7 @@ def _write_parts(
         # A sparse answer's part can span many blocks of C, so those are formed one by one.
         inner = cuts[bisect.bisect_right(cuts, first) : bisect.bisect_left(cuts, last)]
         pieces = [_form_rows(partition, recipe, *span) for span in pairwise([first, *inner, last])]
-        writer.write(number, _tasks.as_csr(pieces, recipe.view.shape[1]))
+        writer.write(number, as_csr(pieces, recipe.view.shape[1]))
 
 
 def _form_rows(partition: Partition, recipe: _Recipe, start: int, stop: int) -> Rows:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from dask_opt._errors import InputError, MissingExtraError
+from dask_opt import InputError, MissingExtraError
 from dask_opt.storage import MatrixInfo, describe_matrix, find_matrices
 from dask_opt.workflows.scaling._results import Item, read_report
 

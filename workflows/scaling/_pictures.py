@@ -6,12 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray
-from dask_opt.scaling._blocks import Rows
-from dask_opt.scaling._kernels import Array, compiled
-from dask_opt.storage import Bins
-from dask_opt.storage._files import atomic_path
+from dask_opt import FloatArray, InputError
+from dask_opt.scaling import Array, Rows, compiled
+from dask_opt.storage import Bins, atomic_path
 
 #: The most pixels a side.
 SIDE = 320

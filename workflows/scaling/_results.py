@@ -10,17 +10,12 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._status import Status
-from dask_opt._typing import FloatArray
-from dask_opt.scaling._plan import Solution
-from dask_opt.scaling._problem import Namer, Problem
-from dask_opt.storage import Bins, MatrixStore, write_matrix, write_weights
-from dask_opt.storage._files import write_atomically
-from dask_opt.storage._store_writer import Annotations, json_value
-from dask_opt.workflows._jobs import Job, JobsResult
-from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows._output import say
+from dask_opt import FloatArray, InputError, Status
+from dask_opt.scaling import Namer, Problem, Solution
+from dask_opt.storage import Bins, MatrixStore, write_atomically, write_matrix, write_weights
+from dask_opt.storage.matrix import Annotations, json_value
+from dask_opt.workflows import RunOptions, say
+from dask_opt.workflows.jobs import Job, JobsResult
 from dask_opt.workflows.scaling._pictures import Window, draw
 from dask_opt.workflows.scaling._settings import Settings
 

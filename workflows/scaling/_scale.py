@@ -5,16 +5,15 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal, Unpack
 
-from dask_opt._errors import InputError
-from dask_opt.scaling._checks import check_choice, check_count
-from dask_opt.scaling._control import MAX_ITERATIONS
+from dask_opt import InputError
+from dask_opt.scaling import MAX_ITERATIONS, check_choice, check_count
 from dask_opt.storage import MatrixInfo, is_store
-from dask_opt.workflows._jobs import Job, JobsResult, run_jobs
-from dask_opt.workflows._options import RunKeywords, RunOptions
-from dask_opt.workflows.scaling import _whole
+from dask_opt.workflows import RunKeywords, RunOptions
+from dask_opt.workflows.blocks import BLOCK_SIZE
+from dask_opt.workflows.jobs import Job, JobsResult, run_jobs
+from dask_opt.workflows.scaling import _in_memory
 from dask_opt.workflows.scaling._in_blocks import scale_in_blocks
 from dask_opt.workflows.scaling._inputs import Described, absolute, list_items
-from dask_opt.workflows.scaling._operator import BLOCK_SIZE
 from dask_opt.workflows.scaling._results import Item, refused_job, say_messages
 from dask_opt.workflows.scaling._settings import Settings, parse_target, read_blacklist
 
@@ -197,10 +196,13 @@ def _job(
     if blocks:
         return job(function=scale_in_blocks, args=(item, settings, block_size), on_driver=True)
     if run.external and info.nnz <= SHIPPED_ENTRIES:
-        load, finish = partial(_whole.load, item, settings), partial(_whole.finish, item, settings)
-        return job(function=_whole.solve, load=load, finish=finish)
+        load, finish = (
+            partial(_in_memory.load, item, settings),
+            partial(_in_memory.finish, item, settings),
+        )
+        return job(function=_in_memory.solve, load=load, finish=finish)
     small = len(sizes) == 1 or sum(sizes) <= SMALL_ENTRIES
-    return job(function=_whole.scale_whole, args=(item, settings), small=small)
+    return job(function=_in_memory.scale_whole, args=(item, settings), small=small)
 
 
 def _needs_blocks(item: Item, info: MatrixInfo, run: RunOptions, *, alone: bool) -> bool:
@@ -208,10 +210,10 @@ def _needs_blocks(item: Item, info: MatrixInfo, run: RunOptions, *, alone: bool)
         return False
     if run.external or (alone and info.nnz > SMALL_ENTRIES and is_store(item.source)):
         return True
-    from dask_opt.storage._limits import available_memory
-    from dask_opt.workflows._local_cluster import _memory_bytes, local_worker_count
+    from dask_opt.storage import available_memory
+    from dask_opt.workflows.cluster import local_worker_count, parse_memory_limit
 
     room = available_memory() / (1 if alone else local_worker_count(run))
     if run.memory_limit is not None:
-        room = _memory_bytes(run.memory_limit) or room
+        room = parse_memory_limit(run.memory_limit) or room
     return BYTES_PER_ENTRY * info.nnz > room / 2

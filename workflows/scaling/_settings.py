@@ -8,19 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._typing import IntArray
-from dask_opt.scaling._admm import LINEAR_SOLVERS
-from dask_opt.scaling._balance import plan_balance
-from dask_opt.scaling._blocks import Operator, View
-from dask_opt.scaling._checks import check_choice, check_number, real_array
-from dask_opt.scaling._control import MAX_ITERATIONS, Control
-from dask_opt.scaling._filters import Filters
-from dask_opt.scaling._nearest import plan_nearest
-from dask_opt.scaling._plan import Plan
-from dask_opt.scaling._problem import pose
+from dask_opt import InputError, IntArray
+from dask_opt.scaling import (
+    LINEAR_SOLVERS,
+    MAX_ITERATIONS,
+    Control,
+    Filters,
+    Operator,
+    Plan,
+    View,
+    check_choice,
+    check_number,
+    plan_balance,
+    plan_nearest,
+    pose,
+    real_array,
+)
 from dask_opt.storage import Bins, read_vector
-from dask_opt.storage._text import open_text, quote
+from dask_opt.storage.text import open_text, quote
 from dask_opt.workflows.scaling._pictures import parse_region
 
 EXPORTS = ("mtx", "mtx.gz", "npz", "cool")

@@ -7,17 +7,13 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from dask_opt._errors import InputError
-from dask_opt._typing import FloatArray, IntArray
-from dask_opt.scaling import SpectralResult, spectral_clustering
-from dask_opt.scaling._blocks import as_rows
-from dask_opt.scaling._checks import check_choice
-from dask_opt.storage import Table, read_table, write_store
-from dask_opt.storage._files import write_atomically
-from dask_opt.storage._trials_csv import format_csv
-from dask_opt.workflows._cluster import cluster_map
-from dask_opt.workflows._jobs import Job, JobContext, JobsResult, run_jobs
-from dask_opt.workflows._options import RunKeywords, RunOptions
+from dask_opt import FloatArray, InputError, IntArray
+from dask_opt.scaling import SpectralResult, as_rows, check_choice, spectral_clustering
+from dask_opt.storage import Table, read_table, write_atomically, write_store
+from dask_opt.storage.runs import format_csv
+from dask_opt.workflows import RunKeywords, RunOptions
+from dask_opt.workflows.cluster import cluster_map
+from dask_opt.workflows.jobs import Job, JobContext, JobsResult, run_jobs
 from dask_opt.workflows.scaling._inputs import stem_of
 from dask_opt.workflows.scaling._pictures import choose_window
 from dask_opt.workflows.scaling._results import naming, refused_job, say_messages

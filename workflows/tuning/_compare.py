@@ -10,18 +10,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dask_opt._errors import InputError
+from dask_opt import InputError
 from dask_opt.bayes import SpaceExhausted
-from dask_opt.storage._study import is_study
-from dask_opt.storage._trial import Trial
-from dask_opt.workflows._jobs import Job, JobContext, run_jobs
-from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows._output import say
+from dask_opt.storage.runs import Trial, is_study
+from dask_opt.workflows import RunOptions, say
+from dask_opt.workflows.jobs import Job, JobContext, run_jobs
 from dask_opt.workflows.tuning._experiment_file import Comparison
-from dask_opt.workflows.tuning._process import LoadError, TrialProcess
 from dask_opt.workflows.tuning._regret import collect_regrets, print_regrets, save_regrets
 from dask_opt.workflows.tuning._settings import DEFAULT_BUDGET, Experiment, Settings, trial_seed
 from dask_opt.workflows.tuning._tune import local_options
+from dask_opt.workflows.tuning.worker import LoadError, TrialProcess
 
 DEFAULT_BATCH_SIZE = 5
 #: Strategies are compared on whole batches of whole trials, from nothing.

@@ -10,12 +10,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from dask_opt._errors import InputError, import_extra
-from dask_opt.bayes._space import Categorical, Integer, Parameter, Real, Space
-from dask_opt.storage._files import is_url
-from dask_opt.storage._text import read_text
+from dask_opt import InputError, import_extra
+from dask_opt.bayes import Categorical, Integer, Parameter, Real, Space
+from dask_opt.storage import is_url
+from dask_opt.storage.text import read_text
 from dask_opt.workflows.objectives import OBJECTIVES
-from dask_opt.workflows.tuning._objective import Objective, Packer
 from dask_opt.workflows.tuning._settings import (
     Experiment,
     Limits,
@@ -25,6 +24,7 @@ from dask_opt.workflows.tuning._settings import (
     unknown_key,
     validate,
 )
+from dask_opt.workflows.tuning.worker import Objective, Packer
 
 MAX_FILE_CHARACTERS = 1_000_000
 MAX_SEEDS = 10_000

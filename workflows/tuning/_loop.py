@@ -6,9 +6,9 @@ import time
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 
-from dask_opt._typing import Map
-from dask_opt.storage._trial import Trial, TrialState
-from dask_opt.workflows._progress import Progress
+from dask_opt import Map
+from dask_opt.storage.runs import Trial, TrialState
+from dask_opt.workflows import Progress
 from dask_opt.workflows.tuning._runner import TrialRunner
 from dask_opt.workflows.tuning._search import Proposal, Search
 from dask_opt.workflows.tuning._settings import trial_seed

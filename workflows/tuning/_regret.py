@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt._typing import FloatArray
+from dask_opt import FloatArray
 from dask_opt.bayes import STRATEGIES
-from dask_opt.storage._files import atomic_path, write_atomically
-from dask_opt.storage._ledger import JobRecord
-from dask_opt.storage._trials_csv import format_csv
-from dask_opt.workflows._output import print_json, print_table, say
+from dask_opt.storage import atomic_path, write_atomically
+from dask_opt.storage.runs import JobRecord, format_csv
+from dask_opt.workflows import print_json, print_table, say
 from dask_opt.workflows.tuning._experiment_file import Comparison
 from dask_opt.workflows.tuning._settings import Experiment
 

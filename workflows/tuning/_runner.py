@@ -15,14 +15,19 @@ from typing import Any, Self
 
 from distributed import Client, KilledWorker
 
-from dask_opt.storage._trial import Trial, TrialState
-from dask_opt.workflows._cluster import ensure_connected, worker_count
-from dask_opt.workflows._errors import ClusterError
-from dask_opt.workflows._output import say
-from dask_opt.workflows.tuning._current import StoppingRule
-from dask_opt.workflows.tuning._objective import Objective
-from dask_opt.workflows.tuning._process import Interrupted, LoadError
-from dask_opt.workflows.tuning._station import Order, Station, Sweeper, count_slots
+from dask_opt.storage.runs import Trial, TrialState
+from dask_opt.workflows import say
+from dask_opt.workflows.cluster import ClusterError, ensure_connected, worker_count
+from dask_opt.workflows.tuning.worker import (
+    Interrupted,
+    LoadError,
+    Objective,
+    Order,
+    Station,
+    StoppingRule,
+    Sweeper,
+    count_slots,
+)
 
 #: A trial is submitted this often at most. Dask itself moves each submission off dying workers.
 _MOST_SUBMISSIONS = 8

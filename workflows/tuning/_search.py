@@ -9,13 +9,9 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from dask_opt._errors import InputError
-from dask_opt._typing import Map
-from dask_opt.bayes import Optimizer, SpaceExhausted
-from dask_opt.bayes._space import Params, Space
-from dask_opt.storage._study_writer import StudyWriter
-from dask_opt.storage._trial import Recommendation, Trial, TrialState
-from dask_opt.storage._trials_csv import MAX_TRIALS
+from dask_opt import InputError, Map
+from dask_opt.bayes import Optimizer, Params, Space, SpaceExhausted
+from dask_opt.storage.runs import MAX_TRIALS, Recommendation, StudyWriter, Trial, TrialState
 from dask_opt.workflows.tuning._settings import Experiment
 from dask_opt.workflows.tuning._stopping import MedianStopper
 

@@ -10,12 +10,10 @@ from typing import Annotated, Any, Literal, TypeVar
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from dask_opt._errors import InputError
-from dask_opt.bayes import STRATEGIES, Optimizer
-from dask_opt.bayes._optimizer import MAX_ASK
-from dask_opt.bayes._space import Space
-from dask_opt.storage._trials_csv import MAX_TRIALS
-from dask_opt.workflows.tuning._objective import Objective
+from dask_opt import InputError
+from dask_opt.bayes import MAX_ASK, STRATEGIES, Optimizer, Space
+from dask_opt.storage.runs import MAX_TRIALS
+from dask_opt.workflows.tuning.worker import Objective
 
 DEFAULT_BUDGET = 100
 #: The GPflow kernels that can be given by name, each with a lengthscale for every column.
@@ -121,7 +119,7 @@ class Experiment:
     def optimizer(self, seed: int) -> Optimizer:
         settings, model = self.settings, dict(self.model)
         if settings.kernel:
-            from dask_opt.bayes._gpflow import gpflow
+            from dask_opt.bayes import gpflow
 
             lengthscales = np.full(self.space.width, 0.3 * self.space.width**0.5)
             model["kernel"] = getattr(gpflow.kernels, settings.kernel)(lengthscales=lengthscales)

@@ -4,9 +4,9 @@ from collections import deque
 
 import numpy as np
 
-from dask_opt._typing import FloatArray
-from dask_opt.storage._trial import Trial, TrialState
-from dask_opt.workflows.tuning._current import StoppingRule
+from dask_opt import FloatArray
+from dask_opt.storage.runs import Trial, TrialState
+from dask_opt.workflows.tuning.worker import StoppingRule
 
 #: No trial is stopped before this many have reported and finished.
 LEAST_PEERS = 5

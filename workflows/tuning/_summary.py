@@ -4,9 +4,8 @@ import re
 from collections import defaultdict
 from typing import Any
 
-from dask_opt.storage._study import Study
-from dask_opt.storage._trial import Trial, TrialState
-from dask_opt.workflows._output import format_cell, print_json, print_table, printable
+from dask_opt.storage.runs import Study, Trial, TrialState
+from dask_opt.workflows import format_cell, print_json, print_table, printable
 
 _SHOWN_TRIALS = _SHOWN_REASONS = 5
 #: With more parameters than this, a trial takes a column and not a row.

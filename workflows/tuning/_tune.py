@@ -9,24 +9,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from dask_opt._errors import InputError
-from dask_opt.bayes._space import Parameter, Space
-from dask_opt.storage._ledger import LEDGER_NAME
-from dask_opt.storage._lock import lock_directory
-from dask_opt.storage._study import Study, read_study
-from dask_opt.storage._study_writer import StudyWriter
-from dask_opt.storage._trials_csv import read_trials_csv
-from dask_opt.workflows._cluster import cluster_map, connect
-from dask_opt.workflows._local_cluster import _memory_bytes
-from dask_opt.workflows._options import RunKeywords, RunOptions
-from dask_opt.workflows._output import say
-from dask_opt.workflows._progress import Progress
+from dask_opt import InputError
+from dask_opt.bayes import Parameter, Space
+from dask_opt.storage.runs import (
+    LEDGER_NAME,
+    Study,
+    StudyWriter,
+    lock_directory,
+    read_study,
+    read_trials_csv,
+)
+from dask_opt.workflows import Progress, RunKeywords, RunOptions, say
+from dask_opt.workflows.cluster import cluster_map, connect, parse_memory_limit
 from dask_opt.workflows.dashboard import watch
-from dask_opt.workflows.tuning._objective import Objective, Packer
-from dask_opt.workflows.tuning._process import LoadError
 from dask_opt.workflows.tuning._search import Search
 from dask_opt.workflows.tuning._settings import Experiment, Limits, Settings, validate
 from dask_opt.workflows.tuning._summary import print_summary
+from dask_opt.workflows.tuning.worker import LoadError, Objective, Packer
 
 _Path = str | os.PathLike[str]
 
@@ -212,7 +211,7 @@ def _run_trials(search: Search, client: Any, options: RunOptions, deadline: floa
     from dask_opt.workflows.tuning._runner import TrialRunner
 
     experiment, done = search.experiment, search.counts.total()
-    objective = replace(experiment.objective, memory_limit=_memory_bytes(options.memory_limit))
+    objective = replace(experiment.objective, memory_limit=parse_memory_limit(options.memory_limit))
     total = search.settings.trial_limit
     with (
         TrialRunner(client, objective, experiment.resources, deadline) as runner,

@@ -1,0 +1,198 @@
+"""Which format a file has, by its content where that tells and else by its name."""
+
+import importlib
+import os
+import re
+import struct
+import tarfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from tokenize import TokenError
+
+from dask_opt import InputError
+from dask_opt.storage import READ_ERRORS, PathLike, is_url, open_binary, reason
+from dask_opt.storage.formats import _matrix_market, _rutherford_boeing
+from dask_opt.storage.formats._source import Request, Source
+from dask_opt.storage.matrix import folder_at, is_store
+from dask_opt.storage.text import open_text
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    module: str
+    #: A pattern for the ends of its files' names.
+    suffix: str | None = None
+    #: A pattern for the start of its files.
+    magic: bytes | None = None
+    function: str = "open_matrix"
+    #: Whether ``FILE::PART`` means anything.
+    parts: bool = True
+    #: Whether its shape is known only once all of it is read.
+    headerless: bool = False
+
+    def open(self, request: Request) -> AbstractContextManager[Source]:
+        module = importlib.import_module(f"dask_opt.storage.formats.{self.module}")
+        opener: Callable[[Request], AbstractContextManager[Source]] = getattr(module, self.function)
+        return opener(request)
+
+
+STORE = Format("store", "_matrix_store", parts=False)
+COOL = Format("cool", "_cool", "m?cool|scool", b"\x89HDF")
+_ZARR = Format("zarr", "_anndata", function="open_zarr")
+_H5AD = Format("anndata", "_anndata", "h5ad", function="open_h5ad")
+_MARKET = Format("Matrix Market", "_matrix_market", "mtx|mm", parts=False)
+_BOEING = Format("Rutherford-Boeing", "_rutherford_boeing", "rb|hb|[rpic][suhzr]a", parts=False)
+_HICPRO = Format("HiC-Pro", "_hicpro", "matrix")
+_RAO = Format(
+    "RAWobserved", "_triplets", r"rawobserved(\.txt)?", function="open_rao", headerless=True
+)
+_TRIPLETS = Format("triplets", "_triplets", function="open_triplets", headerless=True)
+_DENSE = Format("delimited text", "_table", "csv|tsv|txt|tab|dat", headerless=True)
+_FORMATS = (
+    COOL,
+    Format("hic", "_hic", "hic", b"HIC\0"),
+    Format("MATLAB 7.3", "_matlab73", None, b"MATLAB 7.3"),
+    Format("MATLAB", "_matlab5", "mat", b"MATLAB 5.0"),
+    Format("npy", "_numpy", "npy", b"\x93NUMPY", "open_npy", parts=False),
+    Format("npz", "_numpy", "npz", b"PK\x03\x04", "open_npz"),
+    Format("tar", "_archive", "tar|tgz", b".{257}ustar"),
+    *(_H5AD, _MARKET, _BOEING, _HICPRO, _RAO, _DENSE),
+)
+_LAYOUTS = {"dense": _DENSE, "triplets": _TRIPLETS, "triangle": _TRIPLETS, "rao": _RAO}
+_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
+#: Text files that accompany matrices and are none.
+_NOT_MATRIX = re.compile(r"(readme|licen[cs]e|notes|sources|vocab)\b|.*_nodename\.", re.IGNORECASE)
+
+#: What the parsers of binary formats, ours and others', raise on a damaged file.
+_DAMAGE = (
+    *READ_ERRORS,
+    *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError),
+    *(SyntaxError, TokenError, struct.error, tarfile.TarError, zipfile.BadZipFile),
+)
+
+
+@contextmanager
+def damage_reported(path: str, format: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except MemoryError:
+        raise InputError(f"{path}: reading it takes more memory than is free") from None
+    except _DAMAGE as error:
+        detail = " ".join(reason(error).split())[:200]
+        raise InputError(
+            f"{path}: cannot read this as {format}; it may be truncated or damaged ({detail})"
+        ) from error
+
+
+def read_head(path: str) -> bytes:
+    """A file's first bytes, after any decompression."""
+    if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
+        raise InputError(f"{path}: a pipe or device cannot be read twice. Save it to a file.")
+    with open_binary(path) as file:
+        try:
+            return file.read(512)
+        except READ_ERRORS as error:
+            raise InputError(f"{path}: cannot read this: {reason(error)}") from None
+
+
+def detect(request: Request) -> Format:
+    path = request.path
+    if not os.path.isfile(path) and (format := _of_folder(path)):
+        return format
+    head, named = read_head(path), _by_name(path)
+    if not head:
+        raise request.error("the file is empty")
+    for format in _FORMATS:
+        if format.magic and re.match(format.magic, head, re.DOTALL):
+            return _H5AD if format is COOL and named is _H5AD else format
+    with open_text(path, lenient=True) as file:
+        if named is not None and (named.magic or named is _H5AD):
+            return named
+        lines = [line for _, line in islice(file, 3)]
+    if any(_matrix_market.is_banner(line.strip()) for line in lines):
+        return _MARKET
+    if len(lines) == 3 and _rutherford_boeing.TYPE_LINE.fullmatch(lines[2]) and named is not _DENSE:
+        return _BOEING
+    if named is _MARKET or named is _BOEING:
+        return named
+    return _of_text(request, named)
+
+
+def _of_text(request: Request, named: Format | None) -> Format:
+    if request.part in _LAYOUTS:
+        return _LAYOUTS[request.part]
+    if (
+        named is _HICPRO
+        or request.bed
+        or (request.part or "").lower().endswith((".bed", ".bed.gz"))
+    ):
+        return _HICPRO
+    if request.part is not None:
+        raise request.error(f"after '::' expected one of: {', '.join(_LAYOUTS)}")
+    return _RAO if named is _RAO else _DENSE
+
+
+def _of_folder(path: str) -> Format | None:
+    """The format of a store, or None if `path` is no folder."""
+    if is_url(path) and _by_name(path):
+        return None
+    if is_store(path):
+        return STORE
+    if path.rstrip("/").lower().endswith(".zarr") or os.path.isdir(path):
+        with damage_reported(path, "zarr"):
+            folder = folder_at(path)
+            marks = [mark for name in _ZARR_MARKS if (mark := folder.get(name)) is not None]
+        if any(b'"dask_opt"' in mark for mark in marks):
+            raise InputError(f"{path}: this store is damaged: its zarr.json is not valid")
+        if marks:
+            return _ZARR
+        if is_url(path) or os.path.isdir(path):
+            raise InputError(f"{path}: this folder is no matrix store, or an incomplete one")
+    return None
+
+
+def _by_name(path: str) -> Format | None:
+    for format in _FORMATS:
+        if format.suffix and re.search(rf"\.({format.suffix})(\.gz|\.bz2|\.xz)?$", path.lower()):
+            return format
+    return None
+
+
+def find_matrices(folder: PathLike) -> list[str]:
+    """The matrix files and stores in a local folder and below it, by their names, sorted.
+
+    Hidden files, and companions such as .bed and .KRnorm files, are left out.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> folder = Path(tempfile.mkdtemp())
+    >>> for name in ("a.mtx", "b.matrix", "b.bed"):
+    ...     (folder / name).touch()
+    >>> [Path(path).name for path in find_matrices(folder)]
+    ['a.mtx', 'b.matrix']
+    """
+    if not os.path.isdir(folder):
+        raise InputError(f"{folder}: no such folder")
+    found = []
+    for place, folders, files in os.walk(folder):
+        if place.lower().endswith(".zarr") or set(_ZARR_MARKS) & set(files):
+            found.append(place)
+            folders.clear()
+            continue
+        folders[:] = [name for name in folders if not name.startswith((".", "__MACOSX"))]
+        # The collection describes NAME.rb in NAME.txt.
+        stems = {Path(name).stem for name in files if _by_name(name) in (_MARKET, _BOEING)}
+        for name in files:
+            format = _by_name(name)
+            notes = _NOT_MATRIX.match(name) or (name.endswith(".txt") and name[:-4] in stems)
+            if format and not name.startswith(".") and not (format is _DENSE and notes):
+                found.append(os.path.join(place, name))
+    return sorted(found)

@@ -1,0 +1,168 @@
+"""The few operations that a store needs of a folder, on a local disk or behind a URL."""
+
+import os
+import posixpath
+import shutil
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from dask_opt import InputError
+from dask_opt.storage import PathLike, is_url, reason, sync
+
+
+@dataclass(frozen=True)
+class Folder:
+    """A local folder. No name is ever taken for a pattern, so brackets and stars are safe."""
+
+    path: str
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.path)
+
+    @property
+    def parent(self) -> Self:
+        return replace(self, path=posixpath.dirname(self.path))
+
+    def child(self, name: str) -> Self:
+        return replace(self, path=posixpath.join(self.path, name))
+
+    def get(self, key: str) -> bytes | None:
+        """A file's bytes, or None if there is no such file."""
+        try:
+            with open(f"{self.path}/{key}", "rb", buffering=0) as file:
+                return file.readall()
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def put(self, key: str, content: bytes) -> None:
+        """Write a file whole, even beside a second writer of the same bytes."""
+        scratch = f"{self.path}/{key}.partial-{uuid.uuid4().hex[:12]}"
+        try:
+            with open(scratch, "wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(scratch, f"{self.path}/{key}")
+        except BaseException:
+            with suppress(OSError):
+                os.unlink(scratch)
+            raise
+
+    def delete(self, key: str) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(f"{self.path}/{key}")
+
+    def names(self) -> list[str]:
+        """What the folder holds. Empty if it does not exist."""
+        try:
+            return os.listdir(self.path)
+        except FileNotFoundError:
+            return []
+
+    def make(self) -> None:
+        os.makedirs(self.path, exist_ok=True)
+
+    def sync(self) -> None:
+        sync(self.path)
+
+    def remove(self) -> None:
+        with suppress(FileNotFoundError):
+            shutil.rmtree(self.path)
+
+    def replace_with(self, other: Self, marker: str) -> None:
+        """Take on the content of `other`. The file `marker` is here only beside a whole content."""
+        # A name that `other` implies lets a later writer find it, should this one be killed.
+        old = replace(other, path=other.path + "-old")
+        with suppress(FileNotFoundError):
+            os.rename(self.path, old.path)
+        os.rename(other.path, self.path)
+        self.parent.sync()
+        shutil.rmtree(old.path, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class RemoteFolder(Folder):
+    """A folder of any fsspec file system, which need not be able to rename."""
+
+    filesystem: Any
+
+    def get(self, key: str) -> bytes | None:
+        try:
+            return bytes(self._call("cat_file", f"{self.path}/{key}"))
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+
+    def put(self, key: str, content: bytes) -> None:
+        self._call("pipe_file", f"{self.path}/{key}", content)
+
+    def delete(self, key: str) -> None:
+        with suppress(FileNotFoundError):
+            self._call("rm_file", f"{self.path}/{key}")
+
+    def names(self) -> list[str]:
+        self.filesystem.invalidate_cache()  # Other processes write here too.
+        try:
+            paths = self._call("ls", self.path, detail=False)
+        except FileNotFoundError:
+            return []
+        return [posixpath.basename(path.rstrip("/")) for path in paths]
+
+    def make(self) -> None:
+        self._call("makedirs", self.path, exist_ok=True)
+
+    def sync(self) -> None:
+        pass
+
+    def remove(self) -> None:
+        for key in self._keys():
+            self.delete(key)
+        with suppress(OSError):  # Object stores have no folders to remove.
+            folders = self._call("find", self.path, withdirs=True)
+            for folder in sorted({*folders, self.path}, reverse=True):
+                self._call("rmdir", folder)
+
+    def replace_with(self, other: Self, marker: str) -> None:
+        self.delete(marker)
+        self.remove()
+        keys = [key for key in other._keys() if key != marker]
+        for folder in {posixpath.dirname(key) for key in keys}:
+            self.child(folder).make()
+        for key in [*keys, marker]:
+            try:
+                self.filesystem.cp_file(f"{other.path}/{key}", f"{self.path}/{key}")
+            except NotImplementedError:
+                self.put(key, self._call("cat_file", f"{other.path}/{key}"))
+        other.delete(marker)
+        other.remove()
+
+    def _keys(self) -> list[str]:
+        self.filesystem.invalidate_cache()
+        return [posixpath.relpath(path, self.path) for path in self._call("find", self.path)]
+
+    def _call(self, method: str, *args: Any, **options: Any) -> Any:
+        try:
+            return getattr(self.filesystem, method)(*args, **options)
+        except OSError:
+            raise
+        except NotImplementedError:
+            raise OSError("this kind of URL can only be read") from None
+        except Exception as error:  # Each of fsspec's back ends raises its own client's errors.
+            raise OSError(reason(error)) from error
+
+
+def folder_at(url: PathLike) -> Folder:
+    """The folder at a path or an fsspec URL, which means the same in any working directory."""
+    if not is_url(url):
+        return Folder(os.path.realpath(url))
+    import fsspec
+
+    try:
+        filesystem, path = fsspec.url_to_fs(os.fspath(url))
+    except (ValueError, ImportError, OSError) as error:
+        raise InputError(f"{url}: cannot open this URL: {reason(error)}") from None
+    if "file" in filesystem.protocol and not hasattr(filesystem, "fs"):
+        return Folder(os.path.realpath(path))
+    return RemoteFolder(path.rstrip("/"), filesystem)

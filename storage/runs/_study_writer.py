@@ -1,0 +1,72 @@
+"""Writing a study. Each method is one transaction, on disk by the time that it returns."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Self
+
+from dask_opt.storage.runs._sqlite import close_database
+from dask_opt.storage.runs._study import explain_damage, open_study, read_meta, read_trials
+from dask_opt.storage.runs._trial import Trial
+
+_COLUMNS = [column.name for column in fields(Trial)]
+_INSERT = f"INSERT INTO trials ({', '.join(_COLUMNS)}) VALUES (:{', :'.join(_COLUMNS)})"
+# A finished trial never changes, however late or often a worker reports on it.
+_UPDATE = (
+    f"UPDATE trials SET {', '.join(f'{name} = :{name}' for name in _COLUMNS)} "
+    "WHERE number = :number AND state IN ('pending', 'running')"
+)
+
+
+class StudyWriter:
+    """The study in `directory`, created if need be. The caller holds the directory's lock."""
+
+    def __init__(self, directory: Path) -> None:
+        self.directory = directory
+        self._db = open_study(directory, readonly=False)
+        # Rows are written and not read again, so a cache of them would only grow.
+        self._db.execute("PRAGMA cache_size = 64")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        close_database(self._db)
+
+    def meta(self) -> dict[str, Any]:
+        """What `write` was given by name. Empty for a new study."""
+        with explain_damage(self.directory):
+            return read_meta(self._db)
+
+    def trials(self) -> Iterator[Trial]:
+        """The trials in order, those that an earlier run left unfinished as pending."""
+        with explain_damage(self.directory):
+            yield from read_trials(self._db, live=False)
+
+    def write(self, meta: Mapping[str, Any], new_trials: Iterable[Trial] = ()) -> None:
+        """Set JSON values by name and add trials: all of it, or nothing."""
+        with self._db:
+            entries = [(key, json.dumps(value)) for key, value in meta.items()]
+            self._db.executemany("REPLACE INTO meta VALUES (?, ?)", entries)
+            self._db.executemany(_INSERT, map(_row, new_trials))
+
+    def update(self, trials: Iterable[Trial]) -> None:
+        """Record the progress or the end of trials that had not finished."""
+        with self._db:
+            self._db.executemany(_UPDATE, map(_row, trials))
+
+    def clear(self) -> None:
+        """Empty the study."""
+        with self._db:
+            self._db.execute("DELETE FROM trials")
+            self._db.execute("DELETE FROM meta")
+
+
+def _row(trial: Trial) -> dict[str, Any]:
+    row = {**vars(trial), "params": json.dumps(trial.params), "curve": json.dumps(trial.curve)}
+    # SQLite refuses lone surrogates, which an error about an undecodable file name can hold.
+    return {
+        name: value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+        for name, value in row.items()
+    }

@@ -1,0 +1,255 @@
+"""The one place that turns users' files into text, with line numbers for errors."""
+
+import codecs
+import io
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import IO, Any
+
+from dask_opt import InputError
+from dask_opt.storage import READ_ERRORS, PathLike, open_binary, peek, reason
+
+MAX_LINE_CHARACTERS = 1 << 24
+_BLOCK_CHARACTERS = 1 << 22
+#: Below this, importing SciPy's parser costs more than it saves.
+_LARGE_BLOCK = 1 << 17
+_PLAIN_NUMBER = r"(?:[0-9]++|-[0-9]++|-?+(?=\.[0-9]))(?:\.[0-9]*+|)(?:[eE][-+]?+[0-9]++|)"
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or an Excel workbook (save it as CSV)",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook (save it as CSV)",
+    b"\x89HDF": "an HDF5 file",
+    b"\x93NUMPY": "a NumPy file",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd (unpack it, or use gzip)",
+    b"version https://git-lfs": "a Git LFS pointer (run 'git lfs pull')",
+}
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def quote(text: str) -> str:
+    """A user's text for a message: short, in quotes, with control characters spelled out."""
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def to_number(text: str) -> float | None:
+    """The number that `text` spells with a decimal point, NaN and infinity included, or None."""
+    if "_" in text:  # Python alone reads 1_2 as twelve.
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        pass
+    try:  # The typographic minus, and Fortran's exponent.
+        return float(text.replace("−", "-").replace("D", "e").replace("d", "e"))
+    except ValueError:
+        return None
+
+
+class TextFile:
+    """A stream of lines. Iterating gives ``(number, line)``, without the line's end.
+
+    Iteration, `next_line` and `number_blocks` can be mixed: each goes on where the last stopped.
+    """
+
+    def __init__(
+        self, file: IO[bytes], name: str, *, encoding: str | None = None, lenient: bool = False
+    ) -> None:
+        self.name = name
+        #: The number of the last line read, from 1.
+        self.line = 0
+        #: Whether the last text read had its line end. At the end of a cut file it has not.
+        self.terminated = True
+        self._lenient = lenient
+        self._returned: list[str] = []
+        try:
+            self._encoding = self._choose_encoding(peek(file, 512), encoding)
+            self._file = io.TextIOWrapper(file, self._encoding, errors="surrogateescape")
+        except READ_ERRORS as error:
+            raise InputError(f"{name}: cannot read this: {reason(error)}") from None
+        except LookupError:
+            raise InputError(f"{name}: unknown encoding {encoding!r}") from None
+
+    def error(self, cause: str, line: int | None = None) -> InputError:
+        """An error that names this file and a line, by default the last one read."""
+        line = self.line if line is None else line
+        return InputError(f"{self.name}, line {line}: {cause}" if line else f"{self.name}: {cause}")
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        while text := self._read(0):
+            yield self.line, text.removesuffix("\n")
+
+    def next_line(self, comments: str = "") -> str | None:
+        """The next line, stripped, that is not blank and starts with none of `comments`."""
+        for _, text in self:
+            if (text := text.strip()) and text[0] not in comments:
+                return text
+        return None
+
+    def unread(self, text: str) -> None:
+        """Put back the line just read."""
+        self._returned.append(text + "\n" * self.terminated)
+        self.line -= 1
+
+    def number_blocks(self, columns: int, comments: str = "") -> Iterator["NumberBlock"]:
+        """The rest of the file as rows of `columns` finite numbers, some megabytes at a time.
+
+        Spaces or tabs part the numbers. Blank lines and `comments` are skipped.
+        """
+        while True:
+            first = self.line + 1
+            if not (text := self._read(_BLOCK_CHARACTERS)):
+                return
+            values = _parse_quickly(text, columns)
+            if values is None:
+                values = self._parse_carefully(text, first, columns, comments)
+            if len(values):
+                yield NumberBlock(values, self, partial(_line_numbers, text, first, comments))
+
+    def _parse_carefully(self, text: str, first: int, columns: int, comments: str) -> Any:
+        import numpy as np
+
+        values = []
+        for line, content in _content_lines(text, first, comments):
+            words = content.split(None, columns)
+            if len(words) != columns:
+                cut = line == self.line and not self.terminated and len(words) < columns
+                cause = "the file is truncated" if cut else f"expected {columns} numbers"
+                raise self.error(f"{cause}: found {quote(content)}", line)
+            for word in words:
+                value = to_number(word)
+                if value is None or not math.isfinite(value):
+                    hint = " (write decimals with a point)" if "," in word else ""
+                    raise self.error(f"{quote(word)} is not a finite number{hint}", line)
+                values.append(value)
+        return np.array(values, dtype=np.float64).reshape(-1, columns)
+
+    def _read(self, size: int) -> str:
+        """About `size` characters, and on to the end of a line."""
+        try:
+            if self._returned:
+                text = self._returned.pop()
+            else:
+                text = self._file.read(size) if size else ""
+                rest = self._file.readline(MAX_LINE_CHARACTERS + 1)
+                if len(rest) > MAX_LINE_CHARACTERS:
+                    cause = f"a line may have at most {MAX_LINE_CHARACTERS:,} characters"
+                    raise self.error(cause, self.line + text.count("\n") + 1)
+                text += rest
+        except UnicodeError:
+            raise self.error(f"what follows is truncated or not {self._encoding} text") from None
+        except READ_ERRORS as error:
+            raise self.error(f"cannot read on from here: {reason(error)}") from None
+        if not self._lenient and not text.isascii():
+            self._check_decoded(text)
+        if text:
+            self.terminated = text.endswith("\n")
+            self.line += text.count("\n") + (not self.terminated)
+        return text
+
+    def _check_decoded(self, text: str) -> None:
+        # Code pages cannot be told apart, and a wrong guess would garble names in silence.
+        if bad := _UNDECODED.search(text):
+            raise self.error(
+                f"byte 0x{ord(bad[0]) & 0xFF:02X} is not {self._encoding} text. The file may be "
+                "in a legacy code page such as cp1252: save it with the encoding UTF-8.",
+                self.line + text.count("\n", 0, bad.start()) + 1,
+            )
+
+    def _choose_encoding(self, head: bytes, given: str | None) -> str:
+        for magic, kind in _NOT_TEXT.items():
+            if head.startswith(magic):
+                raise self.error(f"expected text, but this is {kind}")
+        for mark, encoding in _MARKS:
+            if head.startswith(mark):
+                return encoding
+        if given is not None:
+            return given
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        if max(even, odd) > len(head) / 4 and min(even, odd) == 0:
+            return "utf-16-be" if even else "utf-16-le"
+        return "utf-8"
+
+
+@dataclass(frozen=True)
+class NumberBlock:
+    """Rows of numbers (`values`, float64), which remember the lines that they came from."""
+
+    values: Any
+    _file: TextFile
+    _lines: Callable[[], list[int]]
+
+    def error(self, row: int, cause: str) -> InputError:
+        """An error that names the line of ``values[row]``."""
+        return self._file.error(cause, self._lines()[row])
+
+
+def _line_numbers(text: str, first: int, comments: str) -> list[int]:
+    return [line for line, _ in _content_lines(text, first, comments)]
+
+
+def _content_lines(text: str, first: int, comments: str) -> Iterator[tuple[int, str]]:
+    for line, content in enumerate(text.split("\n"), first):
+        if (content := content.strip()) and content[0] not in comments:
+            yield line, content
+
+
+def _parse_quickly(text: str, columns: int) -> Any:
+    """The numbers of a flawless block, or None."""
+    import numpy as np
+
+    if text.isspace():
+        return np.empty((0, columns))
+    row = f"{_PLAIN_NUMBER}[ \t]" * (columns - 1) + f"{_PLAIN_NUMBER}\n"
+    try:
+        if len(text) > _LARGE_BLOCK and columns <= 8 and re.fullmatch(f"(?:{row})++", text):
+            values = _parse_plain(text, columns)
+        else:
+            values = np.loadtxt(text.split("\n"), dtype=np.float64, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    return values if values.shape[1] == columns and np.isfinite(values).all() else None
+
+
+def _parse_plain(text: str, columns: int) -> Any:
+    """SciPy's parser is the fastest at hand, but skips rubbish, so `text` must have none."""
+    from scipy.io import mmread
+
+    numbers = text.encode().translate(bytes.maketrans(b" \t", b"\n\n"))
+    header = b"%%%%MatrixMarket matrix array real general\n%d 1\n" % numbers.count(b"\n")
+    return mmread(io.BytesIO(header + numbers)).reshape(-1, columns)
+
+
+@contextmanager
+def open_text(
+    path: PathLike, *, encoding: str | None = None, lenient: bool = False
+) -> Iterator[TextFile]:
+    """Open a file or URL as lines, whatever its compression, byte-order mark and line ends.
+
+    Bytes that are not UTF-8 (or `encoding`) are refused with their line. Pass `lenient` for a
+    format in which only comments can hold such bytes.
+    """
+    with open_binary(path) as file:
+        yield TextFile(file, str(path), encoding=encoding, lenient=lenient)
+
+
+def read_text(path: PathLike, *, limit: int = 1 << 24, encoding: str | None = None) -> str:
+    """A small file's text, with plain line ends. Refused beyond `limit` characters."""
+    pieces, size = [], 0
+    with open_text(path, encoding=encoding) as file:
+        while text := file._read(1 << 16):
+            if (size := size + len(text)) > limit:
+                raise InputError(f"{path}: this file may have at most {limit:,} characters")
+            pieces.append(text)
+    return "".join(pieces)

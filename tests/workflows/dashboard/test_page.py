@@ -1,0 +1,174 @@
+"""The page in headless Chromium."""
+
+import shutil
+import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
+import pytest
+
+from dask_opt.bayes import Real
+from dask_opt.workflows._options import RunOptions
+from dask_opt.workflows.dashboard import save_report
+from dask_opt.workflows.dashboard._server import serve
+from dask_opt.workflows.jobs._runner import Job, run_jobs
+from tests.workflows.dashboard.runs import MARKUP, write_jobs, write_study
+from tests.workflows.processes import until
+
+playwright = pytest.importorskip("playwright.sync_api")
+expect = playwright.expect
+expect.set_options(timeout=90_000)
+
+HAS_INK = "c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data.some(v => v)"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser")
+    if path is None:
+        pytest.skip("chromium is not installed")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=path)
+
+
+@pytest.fixture
+def page(browser):
+    """A page whose scripts must raise nothing, and which must ask no other host for anything."""
+    faults = []
+    with browser.new_context() as context:
+        context.set_default_timeout(90_000)
+        page = context.new_page()
+        page.on("pageerror", lambda error: faults.append(error.stack))
+        page.on("dialog", lambda dialog: faults.append(dialog.message))
+        local = ("http://127.0.0.1:", "file:", "data:")
+        page.on("request", lambda r: r.url.startswith(local) or faults.append(r.url))
+        yield page
+    assert faults == []
+
+
+@contextmanager
+def live(page, run, gate):
+    """Start ``run(port)`` and open its page. The run waits for the file `gate` to appear."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+
+    def listening():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0 or (ended.done() and ended.result())
+
+    with ThreadPoolExecutor(1) as pool:
+        ended = pool.submit(run, str(port))
+        try:
+            until(listening)
+            page.goto(f"http://127.0.0.1:{port}/")
+            yield
+        finally:
+            gate.touch()
+        ended.result()
+
+
+def test_a_live_tuning_run_fills_the_page_and_links_to_dask(page, client, tmp_path, monkeypatch):
+    from dask_opt.workflows import tune
+
+    # On a loaded machine the browser may be slow to ask for the run's last words.
+    monkeypatch.setattr("dask_opt.workflows.dashboard._server._FAREWELL_SECONDS", 90)
+    gate = tmp_path / "gate"
+
+    def objective(params):
+        from dask_opt.workflows import current_trial
+
+        trial = current_trial()
+        if trial.number == 2:
+            raise ValueError("it diverged")
+        trial.report(1, params["x"] + 1)
+        while trial.number == 7 and not gate.exists():
+            time.sleep(0.05)
+        return params["x"]
+
+    def run(port):
+        settings = {"budget": 8, "batch_size": 8, "strategy": "random", "dashboard": port}
+        return tune(objective, {"x": Real(1, 2)}, client=client, out=tmp_path / "run", **settings)
+
+    with live(page, run, gate):
+        expect(page.locator("#state")).to_have_text("running")
+        expect(page.locator("#progress .legend")).to_have_text("6 completed1 failed1 running")
+        expect(page.locator("#failures")).to_contain_text("ValueError: it diverged")
+        expect(page.locator("#importance")).to_contain_text("100%")
+        for card in ("history", "parallel", "slices", "curves", "timeline"):
+            expect(page.locator(f"#{card} canvas")).to_be_visible()
+            until(lambda card=card: page.locator(f"#{card} canvas").evaluate(HAS_INK))
+        with page.expect_popup() as opened:
+            page.click("text=Dask workers")
+        expect(opened.value.get_by_text("worker-1").first).to_be_visible()
+        opened.value.close()
+        gate.touch()
+        expect(page.locator("#progress .legend")).to_have_text("7 completed1 failed")
+        expect(page.locator("#notice")).to_contain_text("dask-opt dashboard")
+        expect(page.locator("#state")).to_have_text("finished")
+
+
+def test_a_running_job_shows_its_residuals_before_it_ends(page, client, tmp_path):
+    gate = tmp_path / "gate"
+
+    def solve(context):
+        iteration = 0
+        while not gate.exists():
+            context.report(iteration := iteration + 1, primal=1 / iteration)
+            time.sleep(0.05)
+        return {"status": "optimal"}
+
+    def run(port):
+        options = RunOptions(out=tmp_path / "run", client=client, dashboard=port)
+        return run_jobs([Job(name="slow.dat-s", function=solve)], options, command="sdp")
+
+    with live(page, run, gate):
+        expect(page.locator("#jobs tbody tr")).to_contain_text("slow.dat-srunning")
+        expect(page.locator("#residuals .legend")).to_have_text("primal")
+
+
+def test_a_saved_report_works_offline_and_keeps_markup_as_text(page, tmp_path):
+    write_study(tmp_path / "run", 20, name=MARKUP, odd_name=MARKUP)
+    report = save_report(tmp_path / "run", tmp_path / "report.html")
+    shutil.rmtree(tmp_path / "run")
+    page.context.set_offline(True)
+    page.goto(report.as_uri())
+    for place in ("#name", "#winner", "#importance", "#failures", "#trials thead"):
+        expect(page.locator(place)).to_contain_text(MARKUP)
+    page.click("#failures >> text=trial 9")
+    expect(page.locator("#dialog")).to_contain_text(f"log of {MARKUP}")
+    assert page.locator("#injected").count() == 0
+
+
+def test_a_report_of_jobs_shows_residuals_heat_maps_and_errors(page, tmp_path, cli):
+    write_jobs(tmp_path, odd_name=MARKUP)
+    assert cli("dashboard", tmp_path, "--report", tmp_path / "report.html").status == 0
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("#residuals .legend")).to_have_text(["primaldual", "objective"])
+    expect(page.locator("#heatmaps img").first).to_have_js_property("naturalWidth", 8)
+    expect(page.locator("#result")).to_contain_text("component 1a, b")
+    page.click("#jobs tbody >> text=invalid")
+    expect(page.locator("#result")).to_contain_text(f"{MARKUP}: line 3")
+    expect(page.locator("#heatmaps")).to_be_hidden()
+
+
+def test_ten_thousand_trials_can_be_sorted_filtered_and_selected(page, tmp_path):
+    trials = write_study(tmp_path, 10_000)
+    best = min(trials, key=lambda trial: trial.value or 1e9)
+    with serve(tmp_path, "0") as server:
+        page.goto(server.url)
+        page.click("#trials th >> text=value")
+        expect(page.locator("#trials tbody td").first).to_have_text(str(best.number))
+        assert page.locator("*").count() < 1500
+        page.click("#trials .switch >> text=failed")
+        expect(page.locator("#trials .pager")).to_contain_text("of 1,000")
+        canvas = page.locator("#parallel canvas")
+        canvas.hover(position={"x": 50, "y": 154})  # The middle of the axis of rate, to its top.
+        page.mouse.down()
+        canvas.hover(position={"x": 50, "y": 20})
+        page.mouse.up()
+        chosen = sum(trial.params["rate"] > 1e-3 for trial in trials if trial.value)
+        selected = page.locator("#parallel .hint")
+        expect(selected).to_contain_text("of 9,000 completed trials selected")
+        shown = int(selected.inner_text().split(" of ")[0].split("failed")[1].replace(",", ""))
+        assert shown == pytest.approx(chosen, rel=0.02)

@@ -1,0 +1,90 @@
+"""Starting and stopping a local cluster, from the driver's side."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from dask_opt import InputError
+from dask_opt.workflows import RunOptions
+from dask_opt.workflows.cluster._errors import ClusterError
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "TF_NUM_INTRAOP_THREADS",
+    "TF_NUM_INTEROP_THREADS",
+)
+#: An idle worker needs about half of this.
+_LEAST_MEMORY = 200_000_000
+# Workers import whatever the driver can, but never run its script.
+_BOOT = (
+    "import json, sys; settings = json.loads(sys.argv.pop()); sys.path[:] = settings['path']; "
+    "from dask_opt.workflows.cluster._supervisor import main; main(settings)"
+)
+
+
+def thread_environment(threads: int) -> dict[str, str]:
+    """The variables that cap the pools of both BLAS libraries, OpenMP, numba and TensorFlow."""
+    return dict.fromkeys(_THREAD_VARIABLES, str(threads))
+
+
+def local_worker_count(options: RunOptions, most: int | None = None) -> int:
+    """As many as were asked for; else one for each core that we may use, up to `most`."""
+    from dask.system import CPU_COUNT
+
+    cores = max(1, CPU_COUNT // options.threads)
+    return int(options.workers or min(cores, most or cores))
+
+
+@contextmanager
+def local_cluster(options: RunOptions, workers: int) -> Iterator[Callable[[], str]]:
+    """Start a cluster in the background. Yields a function that waits for its address."""
+    files = (options.tls_ca, options.tls_cert, options.tls_key)
+    settings = {
+        "workers": workers,
+        "memory_limit": parse_memory_limit(options.memory_limit),
+        "resources": dict(options.resources or {}),
+        "tls": [file and os.fspath(file) for file in files],
+        "path": [os.path.abspath(entry) for entry in sys.path],
+    }
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-u", "-c", _BOOT, json.dumps(settings)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env={"TF_CPP_MIN_LOG_LEVEL": "3", **os.environ, **thread_environment(options.threads)},
+        start_new_session=True,  # Ctrl-C is for the driver, which then ends the cluster.
+    )
+
+    def address() -> str:
+        assert process.stdout is not None
+        for line in process.stdout:
+            if line.startswith((b"tcp://", b"tls://")):
+                return line.decode().strip()
+        raise ClusterError("the local cluster did not start; its own error is printed above")
+
+    with process:
+        try:
+            yield address
+        finally:
+            # Closing its input would not reach it if a fork of the driver has the pipe too.
+            process.terminate()
+
+
+def parse_memory_limit(limit: str | int | None) -> int | None:
+    from dask.utils import parse_bytes
+
+    if limit is None:
+        return None
+    try:
+        size = int(parse_bytes(limit))
+    except (ValueError, OverflowError):
+        raise InputError(f"--memory-limit must be a size such as 2GB, not {limit!r}") from None
+    if size < _LEAST_MEMORY:
+        raise InputError(f"--memory-limit must be 200MB or more for a worker to run, not {limit}")
+    return size

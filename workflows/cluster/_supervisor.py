@@ -1,0 +1,191 @@
+"""The process behind a local cluster. It starts, watches and ends the scheduler and the workers.
+
+Dask's own LocalCluster imports the user's script again in each worker, imports Dask once for
+each, and leaves a worker that holds the GIL alive after its driver is killed. This process
+imports Dask once and forks, so a worker starts or is replaced in a fraction of a second. It runs
+no task, so it always notices that the driver's end of standard input has closed.
+"""
+
+import asyncio
+import gc
+import json
+import logging
+import multiprocessing
+import os
+import signal
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+import dask
+import psutil
+from distributed import Scheduler, Worker
+from distributed.diagnostics.task_stream import TaskStreamPlugin
+from distributed.versions import get_versions
+
+from dask_opt.workflows import debugging
+from dask_opt.workflows.cluster._tls import security_from
+from dask_opt.workflows.cluster._trusted_hosts import is_trusted_request
+
+_LOOPBACK = "127.0.0.1"
+_CONFIG: dict[str, Any] = {
+    # A death is seen here at once, so silence only means a task that holds the GIL.
+    "distributed.scheduler.worker-ttl": None,
+    "distributed.comm.timeouts.connect": "600s",
+    "distributed.scheduler.work-stealing-interval": "100ms",
+    # A paused worker would wait for ever for memory that its own task holds.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+# Only on Linux is it safe to fork after system libraries are loaded.
+_CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+
+Settings = dict[str, Any]
+
+
+def main(settings: Settings) -> None:
+    """Run a cluster until standard input closes. Its address goes to standard output."""
+    reply = os.dup(1)
+    os.dup2(2, 1)  # What tasks print must not mix with the driver's results.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    get_versions()  # Every node would import these packages for itself.
+    gc.freeze()
+    children: list[Any] = []
+    with tempfile.TemporaryDirectory(prefix="dask-opt-", ignore_cleanup_errors=True) as scratch:
+        try:
+            settings = {**settings, "scratch": scratch}
+            receiver, sender = _CONTEXT.Pipe(duplex=False)
+            children.append(_start(_serve_scheduler, settings, sender))
+            sender.close()
+            settings["address"] = receiver.recv()
+            children += [_start(_serve_worker, settings, n) for n in range(settings["workers"])]
+            with suppress(BrokenPipeError):
+                os.write(reply, f"{settings['address']}\n".encode())
+                _supervise(children, settings)
+        finally:
+            for child in children:
+                _kill(child)
+
+
+def _supervise(children: list[Any], settings: Settings) -> None:
+    """Replace workers that die or outgrow their memory, until the driver or scheduler ends."""
+    limit = settings["memory_limit"]
+    stillborn = 0
+    while stillborn < 10 * settings["workers"]:
+        # A task's own children inherit the sentinel, so it may stay open after a death.
+        ready = wait([0, *(child.sentinel for child in children)], 0.1 if limit else 0.5)
+        if 0 in ready or not children[0].is_alive():
+            return
+        for number, child in enumerate(children[1:]):
+            if child.is_alive() and not (limit and _memory(child.pid) > limit):
+                continue
+            _kill(child)
+            stillborn = stillborn + 1 if child.exitcode == os.EX_UNAVAILABLE else 0
+            children[number + 1] = _start(_serve_worker, settings, number)
+
+
+def _memory(pid: int) -> int:
+    try:
+        return int(psutil.Process(pid).memory_info().rss)
+    except psutil.Error:
+        return 0
+
+
+def _kill(child: Any) -> None:
+    """End a child and the processes that its tasks started."""
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(child.pid, signal.SIGKILL)
+    child.kill()
+    child.join()
+
+
+def _start(serve: Callable[..., Any], *args: Any) -> Any:
+    child = _CONTEXT.Process(target=_run_child, args=(serve, *args))
+    child.start()
+    return child
+
+
+def _run_child(serve: Callable[..., Any], settings: Settings, *args: Any) -> None:
+    os.setpgid(0, 0)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
+    dask.config.set({**_CONFIG, "temporary-directory": settings["scratch"]})
+    if not debugging():
+        for name in ("distributed", "tornado", "bokeh", "asyncio"):
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    asyncio.run(serve(settings, *args))
+    os._exit(0)  # Without waiting for a task's thread.
+
+
+def _end_with_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os.killpg(0, signal.SIGKILL)
+
+
+def _node_options(settings: Settings) -> dict[str, Any]:
+    security = security_from(*settings["tls"])
+    return {
+        "host": _LOOPBACK,
+        "protocol": "tls" if security.require_encryption else "tcp",
+        "security": security,
+        "dashboard": False,
+        "dashboard_address": f"{_LOOPBACK}:0",
+    }
+
+
+async def _serve_scheduler(settings: Settings, sender: Connection) -> None:
+    async with Scheduler(port=0, **_node_options(settings)) as scheduler:
+        _serve_pages_on_demand(scheduler)
+        sender.send(scheduler.address)
+        await scheduler.finished()
+
+
+async def _serve_worker(settings: Settings, number: int) -> None:
+    try:
+        worker = await Worker(
+            settings["address"],
+            name=f"worker-{number}",
+            nthreads=1,
+            memory_limit=settings["memory_limit"] or 0,
+            resources=settings["resources"],
+            **_node_options(settings),
+        )
+    except Exception:
+        # The scheduler may not have seen yet that the last worker of this name is gone.
+        await asyncio.sleep(0.2)
+        os._exit(os.EX_UNAVAILABLE)
+    worker.http_server.stop()
+    await worker.finished()
+
+
+def _serve_pages_on_demand(scheduler: Scheduler) -> None:
+    """Load Dask's Bokeh pages at the first visit, since they would double the start-up time."""
+    from tornado.web import ErrorHandler
+
+    scheduler.add_plugin(TaskStreamPlugin(scheduler))
+    application: Any = scheduler.http_application
+    find_handler = application.find_handler
+
+    def find_guarded_handler(request: Any, **keywords: Any) -> Any:
+        if not is_trusted_request(request.host, request.headers.get("Origin"), _LOOPBACK):
+            return application.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
+        if not application.applications:
+            from distributed.dashboard.scheduler import connect
+
+            connect(application, scheduler.http_server, scheduler, prefix="")
+        return find_handler(request, **keywords)
+
+    application.find_handler = find_guarded_handler
+
+
+if __name__ == "__main__":
+    main(json.loads(sys.argv[1]))

@@ -1,0 +1,157 @@
+"""Semidefinite programs from files, one job each."""
+
+import hashlib
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, Unpack
+
+from dask_opt import InputError
+from dask_opt.conic import ConicProgress, ConicResult, check_options, solve_conic
+from dask_opt.storage import PathLike, check_memory, is_url
+from dask_opt.storage.formats import read_sdpa
+from dask_opt.storage.matrix import (
+    SDPProblem,
+    block_lengths,
+    stored_input,
+    summarize,
+    write_solution,
+)
+from dask_opt.workflows import RunKeywords, RunOptions
+from dask_opt.workflows.jobs import Job, JobContext, JobsResult, run_jobs
+
+COLUMNS = ("objective", "primal_residual", "dual_residual", "gap", "iterations")
+#: The solver's peak memory for each entry of the blocks' triangles.
+BYTES_PER_ROW = 250
+_SUFFIX = re.compile(r"\.dat(-s)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
+
+
+def solve_sdp(
+    inputs: PathLike | Iterable[PathLike] | Mapping[str, SDPProblem],
+    *,
+    tol: float = 1e-4,
+    max_iterations: int = 20_000,
+    time_limit: float | None = None,
+    projection: Literal["auto", "exact"] = "auto",
+    **options: Unpack[RunKeywords],
+) -> JobsResult:
+    """Solve SDPs side by side on a cluster, and store each solution as ``OUT/NAME.zarr``.
+
+    Running again with the same `out` skips the problems that are done. Only this process reads
+    and writes files, so workers need no shared disk.
+
+    Parameters
+    ----------
+    inputs
+        SDPA files and folders of them, or a mapping from names to `SDPProblem` objects.
+    tol, max_iterations, time_limit, projection
+        As in `dask_opt.conic.solve_conic`, for each problem.
+    **options
+        Where to run and to write: `out`, `client`, `scheduler`, `workers` and so on.
+
+    Returns
+    -------
+    JobsResult
+        A record for each problem. Its fields are ``status``, ``objective``, ``dual_objective``,
+        ``primal_residual``, ``dual_residual``, ``gap``, ``iterations`` and ``out``.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from dask_opt.workflows.examples.maxcut import random_graph, relaxation
+    >>> with tempfile.TemporaryDirectory() as out:
+    ...     problems = {"cut": relaxation(random_graph(20))}
+    ...     print(solve_sdp(problems, out=out, progress=False, dashboard=False).records[0].status)
+    optimal
+    """
+    check_options(tol, max_iterations, time_limit, projection)
+    run = RunOptions(**options)
+    settings = {
+        "tol": float(tol),
+        "max_iterations": int(max_iterations),
+        "time_limit": None if time_limit in (None, float("inf")) else float(time_limit or 0),
+        "projection": projection,
+    }
+    sources = _sources(inputs)
+    stores = _stores(sources, run.directory("sdp"))
+    jobs = [
+        _job(name, sources[name], store, settings)
+        for name, store in zip(sources, stores, strict=True)
+    ]
+    if len(jobs) == 1 and run.threads == 1:
+        # A cluster would add only its start-up to a single job.
+        jobs = [replace(jobs[0], small=True)]
+    return run_jobs(jobs, run, command="sdp", columns=COLUMNS)
+
+
+def _sources(inputs: Any) -> dict[str, str | SDPProblem]:
+    if isinstance(inputs, Mapping):
+        for name, problem in inputs.items():
+            if not isinstance(name, str) or not isinstance(problem, SDPProblem):
+                raise InputError(f"a mapping of inputs takes names to SDPProblems; see {name!r}")
+        return dict(inputs)
+    listed = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+    paths = [path for given in listed for path in _expand(os.fspath(given))]
+    if not paths:
+        raise InputError("give at least one SDPA file")
+    return {path: path for path in paths}
+
+
+def _expand(path: str) -> list[str]:
+    if is_url(path) or not os.path.isdir(path):
+        return [path]
+    names = [name for name in os.listdir(path) if _SUFFIX.search(name) and name[0] != "."]
+    if not names:
+        raise InputError(f"{path}: this folder has no .dat-s or .dat file")
+    return [os.path.join(path, name) for name in sorted(names)]
+
+
+def _stores(names: Iterable[str], out: Path) -> Iterator[Path]:
+    """NAME.zarr for each input, with a digest added where another input, of any run, has that."""
+    taken = set()
+    for name in names:
+        stem = re.sub(r"[^\w.+-]", "_", _SUFFIX.sub("", Path(name).name)).lstrip(".")[:50] or "sdp"
+        digest = hashlib.sha256(os.fsencode(name)).hexdigest()[:8]
+        plain, unique = out / f"{stem}.zarr", out / f"{stem}-{digest}.zarr"
+        free = stem.casefold() not in taken and stored_input(plain) in (None, name)
+        if free and not unique.exists():
+            taken.add(stem.casefold())
+            yield plain
+        else:
+            yield unique
+
+
+def _job(name: str, source: str | SDPProblem, store: Path, settings: dict[str, Any]) -> Job:
+    def load() -> tuple[Any, ...]:
+        return name, read_sdpa(source) if isinstance(source, str) else source, settings
+
+    def finish(value: tuple[tuple[int, ...], ConicResult]) -> dict[str, Any]:
+        write_solution(store, *value, {"input": name, **settings})
+        return {**summarize(value[1]), "out": str(store)}
+
+    is_file = isinstance(source, str)
+    return Job(
+        name=name,
+        function=_solve,
+        load=load,
+        finish=finish,
+        inputs=[source] if isinstance(source, str) else [],
+        settings={**settings, "store": store.name, "problem": None if is_file else vars(source)},
+        outputs=[store / "zarr.json"],
+    )
+
+
+def _solve(
+    context: JobContext, name: str, problem: SDPProblem, settings: dict[str, Any]
+) -> tuple[tuple[int, ...], ConicResult]:
+    rows = int(block_lengths(problem.block_sizes).sum())
+    check_memory(name, "solving this", BYTES_PER_ROW * rows, "Fewer workers would leave it more.")
+
+    def report(now: ConicProgress) -> None:
+        context.report(
+            now.iteration, primal=now.primal_residual, dual=now.dual_residual, gap=now.gap
+        )
+
+    return problem.block_sizes, solve_conic(*problem.to_conic(), callback=report, **settings)

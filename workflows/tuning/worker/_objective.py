@@ -1,0 +1,147 @@
+"""An objective packed for the workers, from a callable, a function's name or a command."""
+
+import ast
+import os
+import pickle
+import re
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dask_opt import InputError
+from dask_opt.bayes import Space
+from dask_opt.workflows.tuning.worker._callables import Command, load_callable, load_function
+from dask_opt.workflows.tuning.worker._source_files import (
+    Collector,
+    Sources,
+    parse,
+    pickle_with_sources,
+)
+from dask_opt.workflows.tuning.worker._trial_process import Launch
+
+_REFERENCE = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
+_SCRIPT_SUFFIXES = {".py", ".sh", ".r", ".jl", ".js", ".pl", ".rb", ".lua", ".m"}
+
+
+@dataclass(frozen=True)
+class Objective:
+    """All that a worker needs to run trials. It holds only bytes and text."""
+
+    description: str
+    #: The pickle of a function of no arguments that returns the objective.
+    loader: bytes
+    sources: Sources
+    timeout: float | None = None
+    memory_limit: int | None = None
+
+    def launch(self, scratch: Path) -> Launch:
+        """Prepare to run here, unpacking below `scratch` the files that this machine lacks."""
+        return Launch(self.loader, *self.sources.place(scratch), self.timeout, self.memory_limit)
+
+
+class Packer:
+    """Packs an objective that runs in `folder`, with the `files` there that these globs match."""
+
+    def __init__(self, folder: Path, files: Iterable[str] = ()) -> None:
+        self._folder, self._collector = folder, Collector([folder])
+        for pattern in files:
+            if not pattern.strip("./") or Path(pattern).is_absolute() or ".." in pattern:
+                raise InputError(f"{pattern!r} must name files below {folder}")
+            try:
+                matches = [f for path in folder.glob(pattern) for f in (path, *path.rglob("*"))]
+            except (ValueError, OSError) as error:
+                raise InputError(
+                    f"{pattern!r:.60} is no pattern of file names: {error!s:.80}"
+                ) from None
+            if not matches:
+                raise InputError(f"{pattern!r} matches no file in {folder}")
+            for file in filter(Path.is_file, sorted(matches)):
+                self._collector.add_file(folder, file)
+
+    def callable(self, function: Callable[..., Any]) -> Objective:
+        try:
+            loader = pickle_with_sources(partial(load_callable, function), self._collector)
+        except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
+            raise InputError(
+                f"the objective cannot be sent to the workers: {error}. "
+                "Open files, locks and connections inside it."
+            ) from None
+        named = getattr(function, "func", function)
+        return self._pack(getattr(named, "__qualname__", type(named).__qualname__), loader)
+
+    def function(self, reference: str, args: Mapping[str, Any]) -> Objective:
+        if not _REFERENCE.fullmatch(reference):
+            raise InputError(f"{reference!r} must be MODULE:FUNCTION, such as 'train:loss'")
+        module, _, name = reference.partition(":")
+        _check_defines(_find_module(module, self._folder), name.partition(".")[0])
+        self._collector.add_module(module)
+        self._collector.roots.setdefault(str(self._folder), {})
+        description = f"{reference} {dict(args)}" if args else reference
+        return self._pack(description, pickle.dumps(partial(load_function, reference, args)))
+
+    def command(self, words: Sequence[str], space: Space) -> Objective:
+        command = Command(tuple(words))
+        try:
+            command.fill(space.decode(np.zeros(space.width)))
+        except (ValueError, TypeError) as error:
+            raise InputError(str(error)) from None
+        for before, word in zip(["", *words], words, strict=False):
+            path = self._folder / word
+            script = not before or path.suffix.lower() in _SCRIPT_SUFFIXES
+            inside = not Path(word).is_absolute() and ".." not in Path(word).parts
+            if before == "-m" and word.replace(".", "_").isidentifier():
+                self._collector.add_module(word)
+            elif script and inside and os.path.isfile(path):
+                self._collector.add_file(self._folder, path)
+        return self._pack(" ".join(words), pickle.dumps(command.load))
+
+    def _pack(self, description: str, loader: bytes) -> Objective:
+        return Objective(description, loader, Sources(str(self._folder), self._collector.roots))
+
+
+def _find_module(module: str, folder: Path) -> Path | None:
+    """The file of a module, found without importing it. None if it has no source."""
+    top, *rest = module.split(".")
+    spec = PathFinder.find_spec(top, [str(folder)])
+    if spec is None or spec.origin is None:  # A bare folder yields to an installed package.
+        spec = (find_spec(top) if top != "__main__" else None) or spec
+    if top == "dask_opt":  # Its subpackages may be installed from other folders.
+        try:
+            spec, rest = find_spec(module), []
+        except ImportError:
+            spec = None
+    for part in rest:
+        if spec is None or spec.submodule_search_locations is None:
+            spec = None
+            break
+        spec = PathFinder.find_spec(part, list(spec.submodule_search_locations))
+    if spec is None:
+        hint = ". Leave out '.py'" if module.endswith(".py") else ""
+        raise InputError(
+            f"no module {module!r} is in {folder} or installed for {sys.executable}{hint}"
+        )
+    return Path(spec.origin) if spec.origin and spec.origin.endswith(".py") else None
+
+
+def _check_defines(file: Path | None, name: str) -> None:
+    """Refuse a module that cannot be Python, or certainly lacks `name`."""
+    if file is None or not file.is_file():
+        return
+    try:
+        tree = parse(file.read_bytes(), str(file))
+    except (SyntaxError, ValueError) as error:
+        line, cause = getattr(error, "lineno", None) or 1, getattr(error, "msg", error)
+        raise InputError(f"{file}, line {line}: {cause}") from None
+    words = {
+        getattr(node, field, None) for node in ast.walk(tree) for field in ("name", "asname", "id")
+    }
+    if words.isdisjoint({name, "*", "__getattr__", "globals", "exec"}):
+        defined = [node.name for node in tree.body if isinstance(node, ast.FunctionDef)]
+        raise InputError(f"{file} defines no {name!r}; its functions are {defined[:20]}")

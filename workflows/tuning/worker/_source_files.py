@@ -1,0 +1,201 @@
+"""The user's own files that an objective needs, for workers that share no disk with the driver.
+
+They are found by reading import statements. No code of the user's runs in the driver.
+"""
+
+import ast
+import dis
+import io
+import os
+import site
+import sys
+import sysconfig
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+from dask_opt import InputError
+
+MAX_SOURCE_BYTES = 100_000_000
+
+
+@dataclass(frozen=True)
+class Sources:
+    """A trial's working directory, and files by folder on the module path and relative name."""
+
+    directory: str
+    roots: dict[str, dict[str, bytes]]
+
+    def place(self, scratch: Path) -> tuple[str | None, tuple[str, ...]]:
+        """The working directory and module path on this machine.
+
+        A folder that is here with the same files is used as it is, so that the data beside them
+        are found too. Any other is unpacked below `scratch`.
+        """
+        places = {}
+        for index, (root, files) in enumerate(self.roots.items()):
+            places[root] = root
+            if not all(_holds(Path(root, name), content) for name, content in files.items()):
+                places[root] = str(scratch / str(index))
+                for name, content in files.items():
+                    path = Path(places[root], name)
+                    path.parent.mkdir(parents=True, exist_ok=True)
+                    path.write_bytes(content)
+                    path.chmod(0o700)
+        directory = places.get(self.directory, self.directory)
+        return directory if os.path.isdir(directory) else None, tuple(places.values())
+
+
+def _holds(path: Path, content: bytes) -> bool:
+    try:
+        return path.stat().st_size == len(content) and path.read_bytes() == content
+    except OSError:
+        return False
+
+
+class Collector:
+    """Gathers files, and the modules that they import from `folders` or the user's `sys.path`."""
+
+    def __init__(self, folders: Iterable[Path] = ()) -> None:
+        on_path = (Path(entry).absolute() for entry in sys.path)
+        self._folders = [*folders, *(folder for folder in on_path if not _is_installed(folder))]
+        self.roots: dict[str, dict[str, bytes]] = {}
+        self._seen: set[tuple[Path, str]] = set()
+        self._size = 0
+
+    def add_file(self, root: Path, path: Path) -> None:
+        """Add a file below `root`, and if it is Python, what it imports."""
+        files, name = self.roots.setdefault(str(root), {}), str(path.relative_to(root))
+        if name in files:
+            return
+        self._size += path.stat().st_size
+        if self._size > MAX_SOURCE_BYTES:
+            raise InputError(
+                f"{path}: the files sent to the workers may have {MAX_SOURCE_BYTES // 10**6} MB "
+                "in all. Put large data where the workers can read it."
+            )
+        files[name] = path.read_bytes()
+        if path.suffix == ".py":
+            for module in _imports(files[name], Path(name).parent.parts):
+                self.add_module(module, root)
+                self._add_from(root, path.parent, module)  # A script sees its own folder.
+
+    def add_module(self, module: str, *first: Path) -> None:
+        """Add a module if it is the user's own, looking in `first` before the other folders."""
+        if module.partition(".")[0] not in ("dask_opt", ""):
+            for folder in [*first, *self._folders]:
+                if self._add_from(folder, folder, module):
+                    return
+
+    def _add_from(self, root: Path, folder: Path, module: str) -> bool:
+        path = folder
+        for part in module.split("."):
+            path = path / part
+            if (path / "__init__.py").is_file():
+                self._add_package(root, path)
+                return True
+            if (file := path.parent / f"{part}.py").is_file():
+                self.add_file(root, file)
+                return True
+        return False
+
+    def _add_package(self, root: Path, package: Path) -> None:
+        if (root, str(package)) in self._seen or package.name == "dask_opt":
+            return
+        self._seen.add((root, str(package)))
+        # Its Python files alone would hide a working installation on the worker.
+        if next(package.rglob("*.so"), None) is None:
+            for file in sorted(package.rglob("*.py")):
+                if file.is_file():
+                    self.add_file(root, file)
+
+
+def parse(source: bytes, name: str = "<source>") -> ast.Module:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return ast.parse(source, name)
+
+
+def _imports(source: bytes, package: tuple[str, ...]) -> Iterator[str]:
+    """The absolute names that a module of `package` may import, inside functions too."""
+    with suppress(SyntaxError, ValueError, RecursionError):
+        for node in ast.walk(parse(source)):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                base = package[: len(package) + 1 - node.level] if node.level else ()
+                for alias in node.names:
+                    yield ".".join(filter(None, [*base, node.module, alias.name]))
+
+
+@cache
+def _installation_folders() -> tuple[str, ...]:
+    kinds = ("stdlib", "platstdlib", "purelib", "platlib")
+    folders = [*map(sysconfig.get_path, kinds), *site.getsitepackages(), site.getusersitepackages()]
+    return tuple(map(os.path.realpath, folders))
+
+
+def _is_installed(path: Path) -> bool:
+    path = path.resolve()
+    in_library = any(path.is_relative_to(folder) for folder in _installation_folders())
+    return in_library or not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+
+
+class _NotingPickler(cloudpickle.Pickler):
+    """Notes the modules that a pickle will import when it is loaded or run."""
+
+    def __init__(self) -> None:
+        self.buffer = io.BytesIO()
+        self.modules: set[str] = set()
+        super().__init__(self.buffer)
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):
+            for step in dis.get_instructions(value):
+                if step.opname == "IMPORT_NAME":
+                    self.modules.add(imported := step.argval)
+                elif step.opname == "IMPORT_FROM":
+                    self.modules.add(f"{imported}.{step.argval}")
+        name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
+        if isinstance(name, str) and name != "__main__":
+            self.modules.add(name)
+        return super().reducer_override(value)
+
+
+def pickle_with_sources(value: object, collector: Collector) -> bytes:
+    """Pickle `value`, and add the user's modules that it refers to to `collector`."""
+    pickler = _NotingPickler()
+    pickler.dump(value)
+    unfindable = []
+    for name in sorted(pickler.modules):
+        module = sys.modules.get(name)
+        file = getattr(module, "__file__", None)
+        if name.partition(".")[0] == "dask_opt" or (file and _is_installed(Path(file))):
+            continue
+        if not file:
+            collector.add_module(name)
+        elif root := _root_of(name, Path(file).absolute()):
+            collector.add_module(name, root)
+        elif file.endswith(".py") and name not in cloudpickle.list_registry_pickle_by_value():
+            unfindable.append(module)
+    if not unfindable:
+        return pickler.buffer.getvalue()
+    with ExitStack() as stack:  # Loaded from a path, under a name that no import would find.
+        for module in unfindable:
+            cloudpickle.register_pickle_by_value(module)
+            stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        return pickle_with_sources(value, collector)
+
+
+def _root_of(module: str, file: Path) -> Path | None:
+    """The folder from which importing `module` finds `file`, if there is one."""
+    path = file.parent if file.name == "__init__.py" else file.with_suffix("")
+    parts = tuple(module.split("."))
+    return path.parents[len(parts) - 1] if path.parts[-len(parts) :] == parts else None
