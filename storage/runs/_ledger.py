@@ -147,11 +147,6 @@ class Ledger:
 
     def begin(self, command: str, columns: list[str], fingerprints: Mapping[str, str]) -> None:
         """Enter the jobs about to run as pending, and drop what earlier runs left undone."""
-        earlier = self.meta().get("command", command)
-        if earlier != command and any(record.state == "done" for record in self.records()):
-            raise InputError(
-                f"{self.path.parent} holds a run of 'dask-opt {earlier}'. Choose another --out."
-            )
         meta = [("command", json.dumps(command)), ("columns", json.dumps(columns))]
         with self._lock, self._db:
             self._db.executemany("REPLACE INTO meta VALUES (?, ?)", meta)

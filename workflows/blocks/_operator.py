@@ -1,6 +1,5 @@
 """The driver's side of a matrix whose blocks the workers read from a store."""
 
-import pickle
 import uuid
 import warnings
 from collections.abc import Callable
@@ -13,7 +12,7 @@ from dask_opt import FloatArray
 from dask_opt.scaling import PairwiseSum, Task, split_evenly
 from dask_opt.storage import MatrixStore
 from dask_opt.workflows.blocks import _block_cache
-from dask_opt.workflows.cluster import ensure_connected, gather, run_sealed
+from dask_opt.workflows.cluster import PickledCall, ensure_connected, gather
 
 BLOCK_SIZE = 4_000_000
 
@@ -51,7 +50,7 @@ class ClusterOperator:
     def deal(self, name: str, count: int, function: Callable[..., Any], *args: Any) -> list[Any]:
         """Call ``function(numbers, *args)`` on each worker, with a share of ``range(count)``."""
         ensure_connected(self._client)
-        call = pickle.dumps((function, args), protocol=5)
+        call = PickledCall(function, *args)
         try:
             workers = sorted(self._client.nthreads().items())
         except Exception:
@@ -66,22 +65,18 @@ class ClusterOperator:
             warnings.filterwarnings("ignore", "Sending large graph")
             futures = [
                 self._client.submit(
-                    run_sealed, call, start, stop, key=(f"{name}-{run}", start),
+                    call.run, range(start, stop), key=(f"{name}-{run}", start),
                     workers=address and [address], allow_other_workers=address is not None,
                 )
                 for (address, _), start, stop in zip(workers, cuts, cuts[1:], strict=False)
                 if start < stop
             ]  # fmt: skip
-        self.passes, self.traffic = self.passes + 1, self.traffic + len(call) * len(futures)
+        self.passes, self.traffic = self.passes + 1, self.traffic + call.nbytes * len(futures)
         return gather(self._client, futures)
 
     def release(self) -> None:
         """Free the workers' memory. One that does not answer does so by itself, later."""
         if self._client.status == "running":
-            call = pickle.dumps((_release, (self.partition.key,)))
+            call = PickledCall(_block_cache.release, self.partition.key)
             with suppress(Exception):
-                self._client.run(run_sealed, call, 0, 0, on_error="ignore", callback_timeout=5)
-
-
-def _release(_: range, key: tuple[str, int]) -> None:
-    _block_cache.release(key)
+                self._client.run(call.run, on_error="ignore", callback_timeout=5)

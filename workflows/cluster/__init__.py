@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dask_opt.workflows.cluster._health import worker_count as worker_count
     from dask_opt.workflows.cluster._local_cluster import local_worker_count as local_worker_count
     from dask_opt.workflows.cluster._local_cluster import parse_memory_limit as parse_memory_limit
-    from dask_opt.workflows.cluster._pickled_call import run_sealed as run_sealed
+    from dask_opt.workflows.cluster._pickled_call import PickledCall as PickledCall
     from dask_opt.workflows.cluster._trusted_hosts import is_loopback as is_loopback
     from dask_opt.workflows.cluster._trusted_hosts import is_trusted_request as is_trusted_request
 else:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import logging
+import operator
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dask_opt import InputError, Map
@@ -15,6 +17,7 @@ from dask_opt.workflows import RunOptions, debugging
 from dask_opt.workflows.cluster._errors import ClusterError
 from dask_opt.workflows.cluster._health import ensure_connected, monitor
 from dask_opt.workflows.cluster._local_cluster import local_cluster, local_worker_count
+from dask_opt.workflows.cluster._pickled_call import PickledCall
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -55,11 +58,12 @@ def cluster_map(client: Client) -> Map:
     def map_on_cluster(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         from dask.utils import funcname
 
-        # Items are hidden from Dask, which would search lists for tasks and strings for keys.
-        calls = [_Call(function, item) for item in items]
+        call = PickledCall(function)
+        # `partial` hides an item from Dask, which might take it for a task or a key.
+        calls = [partial(call.run, item) for item in items]
         prefix = f"{funcname(function).strip('_<>')}-{uuid.uuid4().hex}"
         keys = [f"{prefix}-{number}" for number in range(len(calls))]
-        return gather(client, client.map(_Call.run, calls, key=keys) if calls else [])
+        return gather(client, client.map(operator.call, calls, key=keys) if calls else [])
 
     return map_on_cluster
 
@@ -77,14 +81,6 @@ def gather(client: Client, futures: list[Any]) -> list[Any]:
         ensure_connected(client, force=True)
         client.cancel(futures)
         raise
-
-
-class _Call:
-    def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
-        self.function, self.item = function, item
-
-    def run(self) -> Any:
-        return self.function(self.item)
 
 
 @contextmanager

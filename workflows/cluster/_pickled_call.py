@@ -1,9 +1,33 @@
-"""A call that only workers open, so that the scheduler never has to import the solvers."""
+"""The one wrapper of a call that is sent to a worker."""
 
 import pickle
+from collections.abc import Callable
 from typing import Any
 
 
-def run_sealed(call: bytes, start: int, stop: int) -> Any:
-    function, args = pickle.loads(call)
-    return function(range(start, stop), *args)
+class PickledCall:
+    """A function and its last arguments, pickled once, for any number of tasks to run.
+
+    Dask sees only bytes. So the scheduler does not import the function's module, and Dask does
+    not take a list among the arguments for a task, or a string for a key.
+
+    Examples
+    --------
+    >>> PickledCall(divmod, 5).run(17)
+    (3, 2)
+    """
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        import cloudpickle
+
+        self._pickled: bytes = cloudpickle.dumps((function, args), protocol=5)
+
+    @property
+    def nbytes(self) -> int:
+        """How much is sent to each task."""
+        return len(self._pickled)
+
+    def run(self, *first: Any) -> Any:
+        """Return ``function(*first, *args)``, where `first` is what differs between tasks."""
+        function, args = pickle.loads(self._pickled)
+        return function(*first, *args)

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from dask_opt.workflows.jobs._fingerprint import fingerprint as fingerprint
     from dask_opt.workflows.jobs._job import Job as Job
     from dask_opt.workflows.jobs._job import JobContext as JobContext
-    from dask_opt.workflows.jobs._output_names import output_stem as output_stem
+    from dask_opt.workflows.jobs._output_names import output_name as output_name
     from dask_opt.workflows.jobs._runner import JobsResult as JobsResult
     from dask_opt.workflows.jobs._runner import print_records as print_records
     from dask_opt.workflows.jobs._runner import print_tally as print_tally

@@ -8,12 +8,13 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dask_opt.storage.runs import JobRecord
-from dask_opt.workflows.cluster import ensure_connected, worker_count
-from dask_opt.workflows.jobs._job import Job, Outcome, Parcel, describe_failure
+from dask_opt.workflows.cluster import PickledCall, ensure_connected, worker_count
+from dask_opt.workflows.jobs._job import Job, Outcome, describe_failure, run_on_worker
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -70,17 +71,15 @@ class _Dispatcher:
         return crashed
 
     def _submit(self, job: Job) -> None:
-        import cloudpickle
-
         try:
-            call = cloudpickle.dumps((job.function, job.load() if job.load else job.args))
+            call = PickledCall(job.function, *(job.load() if job.load else job.args))
         except Exception as error:
             self._finish(job, Outcome(JobRecord(job.name, **describe_failure(error))))
             return
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             future = self._client.submit(
-                Parcel(job.name, self.topic, call).run,
+                partial(run_on_worker, job.name, self.topic, call),
                 key=f"{Path(job.name).name}-{uuid.uuid4().hex}",
                 resources=job.resources,
             )

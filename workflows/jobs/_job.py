@@ -1,17 +1,17 @@
 """One job: what it is, what it may report as it runs, and running it where it lands."""
 
 import os
-import pickle
 import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from dask_opt import InputError, MissingExtraError
 from dask_opt.storage.runs import Heatmap, History, JobRecord
 from dask_opt.workflows import ThinnedHistory, printable
-from dask_opt.workflows.cluster import ClusterError
+from dask_opt.workflows.cluster import ClusterError, PickledCall
 
 MAX_HEATMAP_SIDE = 1024
 _MAX_HISTORY = 400
@@ -149,24 +149,10 @@ def describe_failure(error: BaseException) -> dict[str, Any]:
     }
 
 
-@dataclass(frozen=True)
-class Parcel:
-    """A job on its way to a worker, sealed so that the scheduler need not import its solver."""
+def run_on_worker(name: str, topic: str, call: PickledCall) -> Outcome:
+    """The Dask task of a job, which publishes its progress under `topic`."""
+    from distributed import get_worker
 
-    name: str
-    topic: str
-    pickled_call: bytes
-
-    def run(self) -> Outcome:
-        from distributed import get_worker
-
-        worker = get_worker()
-        context = JobContext(
-            self.name, worker=str(worker.name), send=lambda news: worker.log_event(self.topic, news)
-        )
-
-        def call() -> Any:
-            function, args = pickle.loads(self.pickled_call)
-            return function(context, *args)
-
-        return execute(context, call)
+    worker = get_worker()
+    context = JobContext(name, worker=str(worker.name), send=partial(worker.log_event, topic))
+    return execute(context, partial(call.run, context))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dask_opt import InputError
-from dask_opt.storage.runs import STUDY_NAME, JobRecord, Ledger, lock_directory
+from dask_opt.storage.runs import JobRecord, Ledger, claim_directory
 from dask_opt.workflows import Progress, RunOptions, plain, print_json, print_table, printable, say
 from dask_opt.workflows.cluster import connect, ensure_connected
 from dask_opt.workflows.dashboard import watch
@@ -60,9 +60,7 @@ def run_jobs(
     """
     by_name = _by_name(jobs)
     out = options.directory(command)
-    if (out / STUDY_NAME).exists():
-        raise InputError(f"{out} holds a run of 'dask-opt tune'. Choose another --out.")
-    with lock_directory(out), Ledger(out) as ledger:
+    with claim_directory(out, command), Ledger(out) as ledger:
         marks = {name: fingerprint(job.inputs, job.settings) for name, job in by_name.items()}
         kept = _still_valid(ledger, by_name, marks)
         todo = [job for name, job in by_name.items() if name not in kept]

@@ -18,7 +18,7 @@ from dask_opt.workflows.jobs import (
     Job,
     JobContext,
     JobsResult,
-    output_stem,
+    output_name,
     print_records,
     print_tally,
     run_jobs,
@@ -99,7 +99,7 @@ def _jobs(
             solve_norm_qp(**read(file)[0] | {"time_limit": 0})
         except InputError:
             restarts = 0  # One job reports the fault, and not every restart.
-    stem = output_stem(file)
+    stem = output_name("qp", file).unique
     small = few and (not os.path.isfile(file) or os.path.getsize(file) <= _SMALL_BYTES)
 
     def job(restart: int) -> Job:

@@ -22,7 +22,7 @@ from dask_opt.storage.formats import (
 )
 from dask_opt.storage.runs import JobRecord, format_csv
 from dask_opt.workflows import RunOptions, printable, say
-from dask_opt.workflows.jobs import Job, JobContext, output_stem, print_records, run_jobs
+from dask_opt.workflows.jobs import Job, JobContext, output_name, print_records, run_jobs
 from dask_opt.workflows.quadratic import _example
 from dask_opt.workflows.quadratic._row_blocks import blocks_on_cluster
 
@@ -57,7 +57,7 @@ def find_components(data: Data, settings: dict[str, Any], run: RunOptions) -> in
     else:
         on_cluster = False
         vocabulary = vocabulary or (source and find_vocabulary(source))
-    out = run.directory("spca") / f"{output_stem(data.name)}.components.csv"
+    out = run.directory("spca") / f"{output_name('spca', data.name).unique}.components.csv"
     job = Job(
         name=data.name,
         function=_solve,

@@ -1,8 +1,6 @@
 """From what the user typed to a list of matrices, each with a place for its results."""
 
-import hashlib
 import os
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,6 +8,7 @@ from typing import Any
 
 from dask_opt import InputError, MissingExtraError
 from dask_opt.storage import MatrixInfo, describe_matrix, find_matrices
+from dask_opt.workflows.jobs import output_name
 from dask_opt.workflows.scaling._results import Item, read_report
 
 #: A header's description, or why there is none. One bad file must not stop the others.
@@ -77,24 +76,15 @@ def _describe(source: str, selection: dict[str, Any]) -> Described:
 
 def _stems(sources: list[tuple[str, str | None]], out: Path) -> list[str]:
     """Names for results: the file's own, with a mark of its path if another has that name."""
-    stems = [stem_of(*source) for source in sources]
-    counts = Counter(stem.casefold() for stem in stems)
+    names = [output_name("scale", *source) for source in sources]
+    counts = Counter(name.short.casefold() for name in names)
     return [
-        f"{stem}-{hashlib.sha256(ascii(source).encode()).hexdigest()[:8]}"
-        if counts[stem.casefold()] > 1
-        or read_report(out / stem).get("source", list(source)) != list(source)
-        else stem
-        for stem, source in zip(stems, sources, strict=True)
+        name.unique
+        if counts[name.short.casefold()] > 1
+        or read_report(out / name.short).get("source", list(source)) != list(source)
+        else name.short
+        for name, source in zip(names, sources, strict=True)
     ]
-
-
-def stem_of(source: str, chromosome: str | None) -> str:
-    path, _, part = source.partition("::")
-    name = re.split("[/:]", path.partition("?")[0].rstrip("/"))[-1]
-    name = re.sub(r"(?i)(\.[a-z]\w*)?(\.gz|\.bz2|\.xz)?$", "", name, count=1)
-    words = [name, part.rpartition("/")[2], chromosome or ""]
-    text = re.sub(r"[^\w.+-]+", "_", ".".join(filter(None, words))).strip(".")
-    return text.encode()[-150:].decode(errors="ignore") or "matrix"
 
 
 def _protect_inputs(items: list[Item]) -> None:

@@ -13,8 +13,7 @@ from dask_opt.storage import Table, read_table, write_atomically, write_store
 from dask_opt.storage.runs import format_csv
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.cluster import cluster_map
-from dask_opt.workflows.jobs import Job, JobContext, JobsResult, run_jobs
-from dask_opt.workflows.scaling._inputs import stem_of
+from dask_opt.workflows.jobs import Job, JobContext, JobsResult, output_name, run_jobs
 from dask_opt.workflows.scaling._pictures import choose_window
 from dask_opt.workflows.scaling._results import naming, refused_job, say_messages
 from dask_opt.workflows.scaling._settings import parse_target
@@ -87,7 +86,7 @@ def spectral(
         return run_jobs([refused_job(name, error)], run, command="spectral", columns=COLUMNS)
     if clusters is None:
         clusters = max(2, len(set(data.labels or ())))
-    stem = run.directory("spectral") / stem_of(name, None)
+    stem = run.directory("spectral") / output_name("spectral", name).short
     paths = Path(f"{stem}.clusters.csv"), Path(f"{stem}.affinity.zarr")
     shared = run.wants_cluster or len(data.values) > SMALL_TABLE
     job = Job(

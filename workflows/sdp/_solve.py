@@ -1,6 +1,5 @@
 """Semidefinite programs from files, one job each."""
 
-import hashlib
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
@@ -20,7 +19,7 @@ from dask_opt.storage.matrix import (
     write_solution,
 )
 from dask_opt.workflows import RunKeywords, RunOptions
-from dask_opt.workflows.jobs import Job, JobContext, JobsResult, run_jobs
+from dask_opt.workflows.jobs import Job, JobContext, JobsResult, output_name, run_jobs
 
 COLUMNS = ("objective", "primal_residual", "dual_residual", "gap", "iterations")
 #: The solver's peak memory for each entry of the blocks' triangles.
@@ -112,13 +111,12 @@ def _stores(names: Iterable[str], out: Path) -> Iterator[Path]:
     """NAME.zarr for each input, with a digest added where another input, of any run, has that."""
     taken = set()
     for name in names:
-        stem = re.sub(r"[^\w.+-]", "_", _SUFFIX.sub("", Path(name).name)).lstrip(".")[:50] or "sdp"
-        digest = hashlib.sha256(os.fsencode(name)).hexdigest()[:8]
-        plain, unique = out / f"{stem}.zarr", out / f"{stem}-{digest}.zarr"
-        free = stem.casefold() not in taken and stored_input(plain) in (None, name)
+        stem, unique_stem = output_name("sdp", name)
+        short, unique = out / f"{stem}.zarr", out / f"{unique_stem}.zarr"
+        free = stem.casefold() not in taken and stored_input(short) in (None, name)
         if free and not unique.exists():
             taken.add(stem.casefold())
-            yield plain
+            yield short
         else:
             yield unique
 

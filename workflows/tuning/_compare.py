@@ -12,7 +12,7 @@ from typing import Any
 
 from dask_opt import InputError
 from dask_opt.bayes import SpaceExhausted
-from dask_opt.storage.runs import Trial, is_study
+from dask_opt.storage.runs import Trial
 from dask_opt.workflows import RunOptions, say
 from dask_opt.workflows.jobs import Job, JobContext, run_jobs
 from dask_opt.workflows.tuning._experiment_file import Comparison
@@ -31,8 +31,6 @@ def compare(problems: Sequence[tuple[Experiment, Comparison]], options: RunOptio
     names = [experiment.name for experiment, _ in problems]
     if len(set(names)) < len(names):
         raise InputError("the experiment files must have different names, which label the plots")
-    if is_study(options.directory("compare")):
-        raise InputError(f"{options.out} holds a run of 'dask-opt tune'. Choose another --out.")
     resources: dict[str, float] = {}
     for experiment, _ in problems:
         ignored = [name for name in _IGNORED if getattr(experiment.settings, name)]

@@ -12,10 +12,9 @@ from typing import Any, Unpack
 from dask_opt import InputError
 from dask_opt.bayes import Parameter, Space
 from dask_opt.storage.runs import (
-    LEDGER_NAME,
     Study,
     StudyWriter,
-    lock_directory,
+    claim_directory,
     read_study,
     read_trials_csv,
 )
@@ -166,10 +165,8 @@ def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> St
     deadline = time.time() + (experiment.settings.time_budget or math.inf)
     experiment.space.to_json()
     imported = [t for path in experiment.imports for t in read_trials_csv(path, experiment.space)]
-    if (out / LEDGER_NAME).exists():
-        raise InputError(f"{out} holds a run of another command. Choose another --out.")
     notify = say if options.progress else lambda text: None
-    with lock_directory(out), StudyWriter(out) as writer:
+    with claim_directory(out, "tune"), StudyWriter(out) as writer:
         search = Search(experiment, writer, imported, notify)
         if done := search.counts.total():
             notify(f"Resuming {out}: {done} trials are finished.")
