@@ -5,9 +5,23 @@ from typing import TYPE_CHECKING
 from dask_opt._exports import lazy_exports as lazy_exports
 
 if TYPE_CHECKING:
+    from dask_opt._checks import LARGEST_ENTRY as LARGEST_ENTRY
+    from dask_opt._checks import check_array as check_array
+    from dask_opt._checks import check_callback as check_callback
+    from dask_opt._checks import check_choice as check_choice
+    from dask_opt._checks import check_count as check_count
+    from dask_opt._checks import check_matrix as check_matrix
+    from dask_opt._checks import check_number as check_number
+    from dask_opt._checks import check_real as check_real
+    from dask_opt._checks import check_symmetric as check_symmetric
+    from dask_opt._checks import check_symmetric_operator as check_symmetric_operator
+    from dask_opt._checks import check_time_limit as check_time_limit
+    from dask_opt._checks import check_vector as check_vector
     from dask_opt._errors import InputError, MissingExtraError
     from dask_opt._errors import import_extra as import_extra
     from dask_opt._status import Status
+    from dask_opt._stopping import REMEDIES as REMEDIES
+    from dask_opt._stopping import asks_to_stop as asks_to_stop
     from dask_opt._tensorflow import import_quietly as import_quietly
     from dask_opt._typing import BoolArray as BoolArray
     from dask_opt._typing import FloatArray as FloatArray

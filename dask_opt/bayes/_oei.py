@@ -10,14 +10,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
-from dask_opt import FloatArray, InputError, Status
+from dask_opt import (
+    FloatArray,
+    InputError,
+    Status,
+    check_choice,
+    check_matrix,
+    check_number,
+    check_real,
+    check_symmetric,
+    check_vector,
+)
 from dask_opt.bayes._sensitivity import Sensitivity, covariance_gradient
 from dask_opt.bayes._simplex import Iterate, SimplexProblem
-from dask_opt.bayes._space import is_number
 
 MAX_BATCH = 5000
 METHODS = ("simplex", "admm")
-#: Asymmetry and negative eigenvalues up to this fraction of the largest variance are rounding.
+#: Negative eigenvalues up to this fraction of the largest variance are rounding.
 _ROUNDING = 1e-6
 
 
@@ -64,7 +73,8 @@ class OEIResult:
         k = len(self.grad_mean)
         if not isinstance(self._state, Sensitivity) or not self._state.smooth:
             raise InputError("the Hessian needs method='simplex' and a positive definite cov")
-        d_mean, d_cov = _array("d_mean", d_mean, (k,)), _array("d_cov", d_cov, (k, k))
+        d_mean = check_vector(d_mean, "d_mean", k, largest=math.inf)
+        d_cov = _square_matrix(d_cov, "d_cov", k)
         means, covs = self._state.gradient_changes(d_mean[None], (d_cov + d_cov.T)[None] / 2)
         return means[0], covs[0]
 
@@ -103,15 +113,14 @@ def optimistic_ei(
     >>> round(result.value, 6), result.status == "optimal"
     (1.0, True)
     """
-    if method not in METHODS:
-        raise InputError(f"method must be one of {METHODS}, not {method!r}")
-    if not is_number(tol) or not 0 < tol < 1:
-        raise InputError(f"tol must lie between 0 and 1, not {tol!r}")
-    mean = _array("mean", mean, None)
-    cov = _array("cov", cov, (len(mean), len(mean)))
-    best = float(_array("best", best, ()))
-    if np.abs(cov - cov.T).max() > _ROUNDING * np.abs(cov).max():
-        raise InputError("cov is not symmetric")
+    check_choice(method, "method", METHODS)
+    tol = check_number(tol, "tol", below=1)
+    # The solve divides by the data's scale first, so entries may have any finite size.
+    mean = check_vector(mean, "mean", largest=math.inf)
+    if not 0 < len(mean) <= MAX_BATCH:
+        raise InputError(f"mean must be a vector of 1 to {MAX_BATCH} values, not {len(mean)}")
+    cov = check_symmetric(_square_matrix(cov, "cov", len(mean)), "cov")
+    best = float(check_vector(best, "best", 1, largest=math.inf)[0])
     if warm_start is not None and np.shape(getattr(warm_start, "grad_mean", ())) != mean.shape:
         raise InputError(f"warm_start must be the result of a batch of {len(mean)} points")
     start = None if warm_start is None else warm_start.probabilities
@@ -198,18 +207,8 @@ def _sdp_solution(
     return M
 
 
-def _array(name: str, given: ArrayLike, shape: tuple[int, ...] | None) -> FloatArray:
-    """Finite real numbers of this shape; with none, a vector no longer than the limit."""
-    try:
-        array = np.asarray(given)
-    except ValueError:
-        raise InputError(f"{name} has rows of different lengths") from None
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must hold real numbers, not {array.dtype}")
-    if shape is None and (array.ndim != 1 or not 0 < len(array) <= MAX_BATCH):
-        raise InputError(f"{name} must be a vector of 1 to {MAX_BATCH} values, not {array.shape}")
-    if shape is not None and array.shape != shape:
-        raise InputError(f"{name} must have the shape {shape}, not {array.shape}")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} holds NaN or infinity")
-    return array.astype(float, copy=False)
+def _square_matrix(value: ArrayLike, name: str, k: int) -> FloatArray:
+    matrix = check_matrix(value, name, largest=math.inf)
+    if matrix.shape != (k, k):
+        raise InputError(f"{name} must have the shape {(k, k)}, not {matrix.shape}")
+    return check_real(matrix, name)

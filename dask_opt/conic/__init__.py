@@ -6,9 +6,6 @@ from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
     from dask_opt.conic._anderson import Anderson as Anderson
-    from dask_opt.conic._checks import LARGEST_ENTRY as LARGEST_ENTRY
-    from dask_opt.conic._checks import check_options as check_options
-    from dask_opt.conic._checks import real_array as real_array
     from dask_opt.conic._cones import MAX_ORDER as MAX_ORDER
     from dask_opt.conic._cones import MAX_ROWS as MAX_ROWS
     from dask_opt.conic._cones import (
@@ -24,6 +21,7 @@ if TYPE_CHECKING:
     from dask_opt.conic._cones import packed_index as packed_index
     from dask_opt.conic._projection import PSDProjection, bound_projection, project_psd
     from dask_opt.conic._result import ConicProgress, ConicResult
+    from dask_opt.conic._solve import check_options as check_options
     from dask_opt.conic._solve import solve_conic
 else:
     __getattr__, __dir__ = lazy_exports(__name__)

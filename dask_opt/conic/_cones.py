@@ -1,14 +1,21 @@
 """The sets that a problem's slack may lie in, and the packed form of a symmetric matrix."""
 
 import math
-import operator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, InputError, IntArray
-from dask_opt.conic._checks import real_array, symmetric_matrix
+from dask_opt import (
+    FloatArray,
+    InputError,
+    IntArray,
+    check_count,
+    check_matrix,
+    check_real,
+    check_symmetric,
+    check_vector,
+)
 
 #: The largest order of one PSD block. It would need about 45 GB.
 MAX_ORDER = 20_000
@@ -16,15 +23,9 @@ MAX_ORDER = 20_000
 MAX_ROWS = 250_000_000
 
 
-def _require_count(cone: object, count: int, *, least: int, most: int) -> None:
-    try:
-        in_range = least <= operator.index(count) <= most
-    except TypeError:
-        in_range = False
-    if not in_range:
-        raise InputError(
-            f"{type(cone).__name__} takes a whole number from {least} to {most:,}, not {count!r}"
-        )
+def _check_size(cone: object, field: str, *, least: int, most: int) -> None:
+    name = f"{type(cone).__name__}.{field}"
+    object.__setattr__(cone, field, check_count(getattr(cone, field), name, least=least, most=most))
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class ZeroCone:
     size: int
 
     def __post_init__(self) -> None:
-        _require_count(self, self.size, least=0, most=MAX_ROWS)
+        _check_size(self, "size", least=0, most=MAX_ROWS)
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class NonnegativeCone:
     size: int
 
     def __post_init__(self) -> None:
-        _require_count(self, self.size, least=0, most=MAX_ROWS)
+        _check_size(self, "size", least=0, most=MAX_ROWS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +74,8 @@ class Box:
     upper: ArrayLike
 
     def __post_init__(self) -> None:
-        lower = real_array(self.lower, "Box.lower", ndim=1, infinite=True)
-        upper = real_array(self.upper, "Box.upper", ndim=1, infinite=True)
+        lower = check_vector(self.lower, "Box.lower", infinite=True)
+        upper = check_vector(self.upper, "Box.upper", infinite=True)
         if lower.shape != upper.shape:
             raise InputError(f"Box has {len(lower)} lower bounds but {len(upper)} upper bounds")
         empty = np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))
@@ -103,7 +104,7 @@ class SecondOrderCone:
     size: int
 
     def __post_init__(self) -> None:
-        _require_count(self, self.size, least=1, most=MAX_ROWS)
+        _check_size(self, "size", least=1, most=MAX_ROWS)
 
 
 @dataclass(frozen=True)
@@ -119,12 +120,12 @@ class PSDCone:
     order: int
 
     def __post_init__(self) -> None:
-        _require_count(self, self.order, least=1, most=MAX_ORDER)
+        _check_size(self, "order", least=1, most=MAX_ORDER)
 
     @property
     def size(self) -> int:
         """The number of rows, order · (order + 1) / 2."""
-        return int(self.order) * (int(self.order) + 1) // 2
+        return self.order * (self.order + 1) // 2
 
 
 Cone = ZeroCone | NonnegativeCone | Box | SecondOrderCone | PSDCone
@@ -142,6 +143,11 @@ def packed_index(row: IntArray, column: IntArray) -> IntArray:
     return column * (column + 1) // 2 + row
 
 
+def dense_symmetric(value: ArrayLike, name: str) -> FloatArray:
+    """A caller's symmetric matrix, dense and in C order. It may be the caller's own array."""
+    return np.ascontiguousarray(check_symmetric(check_matrix(check_real(value, name), name), name))
+
+
 def svec(matrix: ArrayLike) -> FloatArray:
     """Pack a symmetric matrix: the upper triangle by columns, off-diagonal entries times √2.
 
@@ -152,7 +158,7 @@ def svec(matrix: ArrayLike) -> FloatArray:
     >>> svec([[1, 2], [2, 3]]).round(3).tolist()
     [1.0, 2.828, 3.0]
     """
-    X = symmetric_matrix(matrix, "matrix")
+    X = dense_symmetric(matrix, "matrix")
     row, column = triangle(len(X))
     return X[column, row] * np.where(row == column, 1.0, math.sqrt(2))
 
@@ -165,7 +171,7 @@ def smat(vector: ArrayLike) -> FloatArray:
     >>> smat(svec([[1, 2], [2, 3]])).round(12).tolist()
     [[1.0, 2.0], [2.0, 3.0]]
     """
-    packed = real_array(vector, "vector", ndim=1)
+    packed = check_vector(vector, "vector")
     order = math.isqrt(2 * len(packed))
     if order * (order + 1) // 2 != len(packed):
         raise InputError(f"vector has {len(packed)} entries, which is not n(n+1)/2 for any n")

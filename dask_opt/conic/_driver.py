@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt import Status
+from dask_opt import Status, asks_to_stop
 from dask_opt.conic._admm import Iterate
 from dask_opt.conic._anderson import Anderson
 from dask_opt.conic._certificates import Certificate, CertificateSearch
@@ -115,7 +115,7 @@ class Driver:
         errors = self._errors
         if errors.worst <= self._best[1].worst or self._iteration == 1:
             self._best = self._point, errors
-        stop = self._settings.callback and self._settings.callback(
+        returned = self._settings.callback is not None and self._settings.callback(
             ConicProgress(
                 self._iteration,
                 self._seconds(),
@@ -130,7 +130,7 @@ class Driver:
         self._certificate = self._search.look(self._iteration)
         if self._certificate:
             return self._certificate.status
-        return Status.INTERRUPTED if stop is True or stop is np.True_ else None
+        return Status.INTERRUPTED if asks_to_stop(returned) else None
 
     def _is_answer(self, status: Status) -> bool:
         return status == Status.OPTIMAL or self._certificate is not None

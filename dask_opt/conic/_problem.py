@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import FloatArray, InputError, IntArray
-from dask_opt.conic._checks import real_array, require_symmetric, sparse_matrix
+from dask_opt import FloatArray, InputError, IntArray, check_matrix, check_symmetric, check_vector
 from dask_opt.conic._cones import MAX_ROWS, Cone
 from dask_opt.conic._linear import is_positive_semidefinite
 from dask_opt.conic._product import ConeProduct, arrange
@@ -37,13 +36,13 @@ class Problem:
 def build_problem(P: Any, q: Any, A: Any, b: Any, cones: Iterable[Cone]) -> Problem:
     """Check the arguments of `solve_conic` and arrange the rows."""
     cones, m = _checked_cones(cones)
-    q, b = real_array(q, "q", ndim=1), real_array(b, "b", ndim=1)
+    q, b = _checked_costs(q), check_vector(b, "b")
     n = len(q)
     if n == 0:
         raise InputError("q is empty, so the problem has no variables")
     if len(b) != m:
         raise InputError(f"b has {len(b):,} entries, but the cones have {m:,} rows in all")
-    A = sparse_matrix(A, "A", (m, n))
+    A = _checked_sparse(A, "A", (m, n))
     P = sp.csc_array((n, n)) if P is None else _checked_quadratic(P, n)
     used = b != 0
     used[A.indices] = True
@@ -68,10 +67,28 @@ def _checked_cones(cones: Any) -> tuple[list[Cone], int]:
     return listed, rows
 
 
+def _checked_costs(value: Any) -> FloatArray:
+    q = check_vector(value, "q")
+    # q sets the number of variables, so nothing tells a row from an A in the wrong place.
+    if len(q) > 1 and np.shape(value) == (1, len(q)):
+        raise InputError(f"q must be a vector or a column, but has shape {np.shape(value)}")
+    return q
+
+
+def _checked_sparse(value: Any, name: str, shape: tuple[int, int]) -> sp.csc_array:
+    """A dense or sparse `value` as a new CSC array of this shape, with no stored zeros."""
+    given = check_matrix(value, name, sparse_as=sp.coo_array)
+    if 0 in given.shape and 0 in shape:
+        return sp.csc_array(shape)
+    if given.shape != shape:
+        raise InputError(f"{name} has shape {given.shape}, but the other arguments need {shape}")
+    matrix = sp.coo_array(given).tocsc()
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def _checked_quadratic(value: Any, n: int) -> sp.csc_array:
-    P = sparse_matrix(value, "P", (n, n))
-    require_symmetric(P, "P")
-    P = sp.csc_array((P + P.T) / 2)
+    P = sp.csc_array(check_symmetric(_checked_sparse(value, "P", (n, n)), "P"))
     if not is_positive_semidefinite(P):
         raise InputError("P must be positive semidefinite, but has a negative eigenvalue")
     return P

@@ -5,14 +5,23 @@ The results cited are those of chapter 4 of Rontsis's thesis.
 
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, InputError
-from dask_opt.conic._checks import real_array, require_between, require_choice, symmetric_matrix
+from dask_opt import (
+    FloatArray,
+    InputError,
+    check_choice,
+    check_count,
+    check_matrix,
+    check_number,
+    check_real,
+    check_vector,
+)
+from dask_opt.conic._cones import dense_symmetric
 from dask_opt.conic._lanczos import lanczos
 from dask_opt.conic._lobpcg import join, lobpcg, orthonormalize, random_block, spare_columns
 
@@ -111,9 +120,9 @@ def project_psd(
     ([[1.5, 1.5], [1.5, 1.5]], True)
     """
     matrix = _checked(A, side or "positive", remainder)
-    require_between(tol, "tol", 0, 1)
-    require_choice(method, "method", ("auto", "exact", "lobpcg"))
-    n, rng = len(matrix), np.random.default_rng(seed)
+    tol = check_number(tol, "tol", below=1)
+    check_choice(method, "method", ("auto", "exact", "lobpcg"))
+    n, rng = len(matrix), _generator(seed)
     if warm_start is not None and np.shape(getattr(warm_start, "vectors", 0))[:1] != (n,):
         raise InputError(f"warm_start must be the PSDProjection of a {n} × {n} matrix")
     if method == "lobpcg" or (method == "auto" and n >= AUTO_ORDER):
@@ -161,25 +170,30 @@ def bound_projection(
     (1.0, 1.4142)
     """
     matrix = _checked(A, side, remainder)
-    found = SIGNS[side] * real_array(values, "values", ndim=1)
-    V = real_array(vectors, "vectors", ndim=2)
+    found = SIGNS[side] * check_vector(values, "values")
+    V = check_matrix(check_real(vectors, "vectors"), "vectors")
     if V.shape != (len(matrix), len(found)):
         raise InputError(f"vectors has shape {V.shape}, not {(len(matrix), len(found))}")
     if not np.allclose(V.T @ V, np.eye(len(found)), rtol=0, atol=1e-4):
         raise InputError("vectors must have orthonormal columns")
     # The nearest exactly orthonormal columns, since the theorems assume them.
     V = scipy.linalg.polar(V[:, found > 0])[0] if (found > 0).any() else V[:, :0]
-    bound = _Bounder(SIGNS[side] * matrix, side, remainder, np.random.default_rng(seed), "given")
+    bound = _Bounder(SIGNS[side] * matrix, side, remainder, _generator(seed), "given")
     return bound.pruned(found[found > 0], V) if prune else bound(found[found > 0], V)[0]
 
 
 def _checked(A: ArrayLike, side: str, remainder: str) -> FloatArray:
-    require_choice(side, "side", tuple(SIGNS))
-    require_choice(remainder, "remainder", REMAINDERS)
-    matrix = symmetric_matrix(A, "A")
+    check_choice(side, "side", tuple(SIGNS))
+    check_choice(remainder, "remainder", REMAINDERS)
+    matrix = dense_symmetric(A, "A")
     if not len(matrix):
         raise InputError("A is empty")
     return matrix.T
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    # NumPy also takes None, a sequence or a generator, and checks those itself.
+    return np.random.default_rng(check_count(seed, "seed") if np.isscalar(seed) else seed)
 
 
 def _start(

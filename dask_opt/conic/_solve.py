@@ -7,9 +7,16 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dask_opt import InputError
+from dask_opt import (
+    InputError,
+    check_callback,
+    check_choice,
+    check_count,
+    check_number,
+    check_time_limit,
+    check_vector,
+)
 from dask_opt.conic._admm import Iterate
-from dask_opt.conic._checks import check_options, real_array, require_choice
 from dask_opt.conic._cones import Cone
 from dask_opt.conic._driver import Driver, Settings
 from dask_opt.conic._problem import Problem, build_problem
@@ -77,18 +84,27 @@ def solve_conic(
     optimal 3.0
     """
     started = time.perf_counter()
-    check_options(tol, max_iterations, time_limit, projection)
-    require_choice(linear_solver, "linear_solver", ("direct", "cg"))
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, not {callback!r}")
-    settings = Settings(
-        tol, max_iterations, time_limit or np.inf, projection == "auto", callback, started
-    )
+    limits = check_options(tol, max_iterations, time_limit, projection)
+    check_choice(linear_solver, "linear_solver", ("direct", "cg"))
+    settings = Settings(*limits, projection == "auto", check_callback(callback), started)
     problem = build_problem(P, q, A, b, cones)
     # Iterates that overflow end in the status numerical_error, which says it better.
     with np.errstate(over="ignore", invalid="ignore"):
         iterate = _first_iterate(problem, warm_start, direct=linear_solver == "direct")
         return Driver(iterate, settings, warm=warm_start is not None).run()
+
+
+def check_options(
+    tol: Any, max_iterations: Any, time_limit: Any, projection: Any
+) -> tuple[float, int, float]:
+    """Check the options that `solve_conic` shares with its callers, and return the first three."""
+    check_choice(projection, "projection", ("auto", "exact"))
+    # The errors are relative, so a tolerance of 1 would call nearly any point optimal.
+    return (
+        check_number(tol, "tol", below=1),
+        check_count(max_iterations, "max_iterations", least=1),
+        check_time_limit(time_limit),
+    )
 
 
 def _first_iterate(problem: Problem, warm_start: WarmStart | None, *, direct: bool) -> Iterate:
@@ -115,7 +131,7 @@ def _checked_point(problem: Problem, warm_start: Any) -> Point:
     vectors = []
     lengths = len(problem.q), problem.caller_rows, problem.caller_rows
     for name, value, length in zip("xsy", warm_start, lengths, strict=True):
-        vectors.append(real_array(value, f"warm_start's {name}", ndim=1))
+        vectors.append(check_vector(value, f"warm_start's {name}"))
         if len(vectors[-1]) != length:
             raise InputError(f"warm_start's {name} has {len(vectors[-1])} entries, not {length}")
     return Point(vectors[0], vectors[1][problem.rows], vectors[2][problem.rows])

@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING
 from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
-    from dask_opt.quadratic._checks import count as count
-    from dask_opt.quadratic._checks import norm as norm
-    from dask_opt.quadratic._checks import number as number
+    from dask_opt.quadratic._arguments import as_radius as as_radius
     from dask_opt.quadratic._estimator import ActiveSetPCA
+    from dask_opt.quadratic._linalg import norm as norm
     from dask_opt.quadratic._norm_qp import NormQPResult, solve_norm_qp
     from dask_opt.quadratic._spca import SparsePCAResult, sparse_pca
     from dask_opt.quadratic._spca import check_sparsity as check_sparsity

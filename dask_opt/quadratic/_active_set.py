@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from dask_opt import FloatArray, Status
-from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._iterate import Forces, Iterate, Unbounded
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._paths import GRAZING
 from dask_opt.quadratic._problem import Candidate
 from dask_opt.quadratic._projection import project

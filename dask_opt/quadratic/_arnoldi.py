@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from dask_opt import FloatArray
-from dask_opt.quadratic._checks import norm
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._secular import Minimisers, Point
 from dask_opt.quadratic._subspace import Subproblem
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dask_opt import FloatArray
-from dask_opt.quadratic._checks import Matrix, norm
+from dask_opt.quadratic._linalg import Matrix, norm
 from dask_opt.quadratic._working_set import reflect
 
 

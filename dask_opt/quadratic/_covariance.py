@@ -7,8 +7,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import FloatArray, InputError, IntArray
-from dask_opt.quadratic._checks import Matrix
+from dask_opt import FloatArray, InputError, IntArray, check_real
+from dask_opt.quadratic._linalg import Matrix
 
 #: Entries in a block, which bounds every temporary copy.
 _BLOCK = 2**21
@@ -37,6 +37,8 @@ class LocalBlocks:
                 data = np.asarray(data)
             except ValueError:
                 raise InputError("the data must be a matrix; its rows differ in length") from None
+            if data.dtype.kind in "OUS":
+                data = check_real(data, "the data")
         if data.ndim != 2 or data.dtype.kind not in "biuf":
             raise InputError(
                 f"the data must be a matrix of real numbers; it has shape {data.shape} and "

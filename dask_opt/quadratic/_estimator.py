@@ -68,7 +68,7 @@ class ActiveSetPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.components_, self.mean_ = result.components, result.mean
         self.explained_variance_ = result.variances
         self.explained_variance_ratio_ = result.variances / (result.total_variance or 1.0)
-        self._n_features_out = self.n_components
+        self._n_features_out = len(result.components)
         return self
 
     def transform(self, X: Any) -> FloatArray:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dask_opt import FloatArray
-from dask_opt.quadratic._checks import norm
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._problem import Problem
 from dask_opt.quadratic._secular import solve_diagonal
 from dask_opt.quadratic._working_set import WorkingSet

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_opt import FloatArray, IntArray
-from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._conjugate import ConjugateBasis
 from dask_opt.quadratic._face import Face
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._paths import (
     Arc,
     first_row_on_circle,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from dask_opt import FloatArray
-from dask_opt.quadratic._checks import norm
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._secular import Minimisers, Point, solve_diagonal
 from dask_opt.quadratic._subspace import Subproblem
 

@@ -7,11 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt import FloatArray, InputError, IntArray, Status
-from dask_opt.quadratic import _checks
+from dask_opt import (
+    FloatArray,
+    InputError,
+    IntArray,
+    Status,
+    asks_to_stop,
+    check_callback,
+    check_count,
+    check_number,
+    check_time_limit,
+    check_vector,
+)
 from dask_opt.quadratic._active_set import ActiveSet
-from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._iterate import Forces, Iterate
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._problem import Candidate, Problem, build_problem
 from dask_opt.quadratic._start import find_start
 
@@ -72,7 +82,7 @@ def solve_norm_qp(
     tol: float = 1e-8,
     max_iterations: int | None = None,
     time_limit: float | None = None,
-    callback: Callable[[int, float, float], bool | None] | None = None,
+    callback: Callable[[int, float, float], object] | None = None,
 ) -> NormQPResult:
     """Minimise ½xᵀPx + qᵀx subject to r_min ≤ ‖x‖ ≤ r_max and linear constraints, locally.
 
@@ -115,15 +125,12 @@ def solve_norm_qp(
     """
     began = time.perf_counter()
     problem = build_problem(P, q, A, b, A_eq, b_eq, lb, ub, r_min, r_max)
-    tol = _checks.number("tol", tol, positive=True)
+    tol = check_number(tol, "tol")
     if max_iterations is None:
         max_iterations = 1000 + 50 * (problem.n + problem.d.size)
-    limit = (
-        np.inf if time_limit is None else _checks.number("time_limit", time_limit, infinite=True)
-    )
-    budget = _Budget(
-        problem, _checks.count("max_iterations", max_iterations), began + limit, callback
-    )
+    max_iterations = check_count(max_iterations, "max_iterations", least=1)
+    deadline = began + check_time_limit(time_limit)
+    budget = _Budget(problem, max_iterations, deadline, check_callback(callback))
 
     guess, rows = _warm_start(problem, start)
     status, best = _solve(problem, problem, guess, rows, budget, tol)
@@ -158,7 +165,7 @@ class _Budget:
     problem: Problem
     max_iterations: int
     deadline: float
-    callback: Callable[[int, float, float], bool | None] | None
+    callback: Callable[[int, float, float], object] | None
     iterations: int = 0
 
     def __call__(self, point: Iterate, forces: Forces) -> Status | None:
@@ -167,18 +174,17 @@ class _Budget:
         if time.perf_counter() > self.deadline:
             return Status.TIME_LIMIT
         self.iterations += 1
-        if self.callback and self.callback(
-            self.iterations, self.problem.objective(point.x), forces.size
-        ):
-            return Status.INTERRUPTED
-        return None
+        if self.callback is None:
+            return None
+        returned = self.callback(self.iterations, self.problem.objective(point.x), forces.size)
+        return Status.INTERRUPTED if asks_to_stop(returned, any_true_value=True) else None
 
 
 def _warm_start(problem: Problem, start: Any) -> tuple[FloatArray | None, IntArray]:
     """The point to start from, and the rows that were active there."""
     no_rows = np.zeros(0, dtype=np.intp)
     if not isinstance(start, NormQPResult):
-        return (None if start is None else _checks.vector("start", start, problem.n)), no_rows
+        return (None if start is None else check_vector(start, "start", problem.n)), no_rows
     if start.x.size != problem.n:
         raise InputError(f"start has {start.x.size} variables, but the problem has {problem.n}")
     if np.isnan(start.x).any():

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import FloatArray, InputError, IntArray
-from dask_opt.quadratic import _checks
-from dask_opt.quadratic._checks import Matrix, dense, norm
+from dask_opt import LARGEST_ENTRY, FloatArray, InputError, IntArray, check_array, check_vector
+from dask_opt.quadratic._arguments import as_constraints, as_hessian, as_radius
+from dask_opt.quadratic._linalg import Matrix, dense, norm, unit_rows
 
 #: The working set's factors are dense: 1.6 GB at this order.
 MAX_VARIABLES = 10_000
@@ -135,30 +135,30 @@ def build_problem(
         raise InputError(
             f"P has {order:,} rows; the active-set method takes up to {MAX_VARIABLES:,}"
         )
-    P = _checks.hessian(P)
+    P = as_hessian(P)
     n = P.shape[0]
-    q = _checks.vector("q", q, n)
-    A, b = _checks.system(("A", "b"), A, b, n, infinite=True)
-    A_eq, b_eq = _checks.system(("A_eq", "b_eq"), A_eq, b_eq, n)
-    r_min, r_max = _checks.number("r_min", r_min), _checks.number("r_max", r_max, infinite=True)
+    q = check_vector(q, "q", n)
+    A, b = as_constraints(("A", "b"), A, b, n, infinite=True)
+    A_eq, b_eq = as_constraints(("A_eq", "b_eq"), A_eq, b_eq, n)
+    r_min, r_max = as_radius(r_min, "r_min"), as_radius(r_max, "r_max", infinite=True)
     if r_min > r_max:
         raise InputError(f"r_min is {r_min:g}, which is more than r_max, {r_max:g}")
 
     d = np.concatenate([b_eq, b, -_bound("lb", lb, n, -np.inf), _bound("ub", ub, n, np.inf)])
-    if (d < -_checks.LARGEST).any():
+    if (d < -LARGEST_ENTRY).any():
         raise InputError("b and ub cannot hold -inf, nor lb +inf: no point satisfies that")
-    source = np.flatnonzero(d <= _checks.LARGEST)
-    C, lengths = _checks.unit_rows(_stack(A_eq, A, source))
+    source = np.flatnonzero(d <= LARGEST_ENTRY)
+    C, lengths = unit_rows(_stack(A_eq, A, source))
     return Problem(
         _fastest(P), q, C, d[source] / lengths, r_min, r_max, b_eq.size, b.size, source, lengths
     )
 
 
 def _bound(name: str, value: Any, n: int, default: float) -> FloatArray:
-    array = _checks.real_array(name, default if value is None else value, infinite=True)
+    array = check_array(default if value is None else value, name, infinite=True)
     if array.size == 1:
         return np.full(n, array.item())
-    return _checks.vector(name, array, n, infinite=True)
+    return check_vector(array, name, n, infinite=True)
 
 
 def _stack(A_eq: Matrix, A: Matrix, source: IntArray) -> Matrix:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_opt import FloatArray, Status
-from dask_opt.quadratic._checks import norm
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._subspace import DEPENDENT
 from dask_opt.quadratic._working_set import WorkingSet
 

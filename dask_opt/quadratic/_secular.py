@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dask_opt import FloatArray
-from dask_opt.quadratic._checks import norm
+from dask_opt.quadratic._linalg import norm
 
 #: Eigenvalues closer than this, relative to the problem's scale, cannot be told apart.
 _RESOLUTION = 1e-13

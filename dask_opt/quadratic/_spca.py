@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from dask_opt import FloatArray, InputError, Status
-from dask_opt.quadratic import _checks, _support
-from dask_opt.quadratic._checks import norm
+from dask_opt import FloatArray, InputError, Status, check_count
+from dask_opt.quadratic import _support
+from dask_opt.quadratic._arguments import as_radius
 from dask_opt.quadratic._covariance import Covariance, LocalBlocks, RowBlocks
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._support import Component, Sparsity, largest
 
 MAX_NONZEROS = 2000
@@ -110,9 +111,10 @@ def sparse_pca(
     if sparsity.nonzeros is not None:
         sparsity = replace(sparsity, nonzeros=min(sparsity.nonzeros, n))
     most = min(n, _MAX_WEIGHTS // max(n, 1))
-    if _checks.count("n_components", n_components) > most > 0:
+    n_components = check_count(n_components, "n_components", least=1)
+    if n_components > most > 0:
         raise InputError(f"{n:,} columns allow at most {most:,} components, not {n_components:,}")
-    random = np.random.default_rng(_checks.count("seed", seed, least=0))
+    random = np.random.default_rng(check_count(seed, "seed"))
     covariance = Covariance(blocks, center=center, standardize=standardize)
 
     components, (variances, gammas) = np.zeros((n_components, n)), np.zeros((2, n_components))
@@ -146,12 +148,12 @@ def sparse_pca(
 def check_sparsity(nonzeros: int | None, gamma: float | None, nonnegative: bool) -> Sparsity:
     """The options that say how sparse a component is, checked."""
     if gamma is None:
-        nonzeros = _checks.count("nonzeros", 10 if nonzeros is None else nonzeros)
+        nonzeros = check_count(10 if nonzeros is None else nonzeros, "nonzeros", least=1)
         if nonzeros > MAX_NONZEROS:
             raise InputError(f"nonzeros can be at most {MAX_NONZEROS:,}; got {nonzeros:,}")
     elif nonzeros is not None:
         raise InputError("give nonzeros or gamma, not both")
-    elif _checks.number("gamma", gamma) < 1:
+    elif (gamma := as_radius(gamma, "gamma")) < 1:
         raise InputError(f"gamma must be at least 1, the ℓ₁ norm of one variable; got {gamma!r}")
     return Sparsity(nonzeros, gamma, bool(nonnegative))
 

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from dask_opt import FloatArray, IntArray, Status
 from dask_opt.quadratic._active_set import ActiveSet, Monitor
-from dask_opt.quadratic._checks import norm
 from dask_opt.quadratic._iterate import TOUCHING, Forces, Iterate
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._paths import first_sphere_on_line
 from dask_opt.quadratic._problem import Problem
 from dask_opt.quadratic._projection import project

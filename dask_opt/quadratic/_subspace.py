@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from dask_opt import FloatArray
-from dask_opt.quadratic._checks import Matrix, dense, norm, unit_rows
+from dask_opt.quadratic._linalg import Matrix, dense, norm, unit_rows
 
 #: A unit row this close to the span of others depends on them.
 DEPENDENT = 1e-11

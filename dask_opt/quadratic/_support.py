@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from dask_opt import FloatArray, IntArray, Status
-from dask_opt.quadratic._checks import norm
+from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._norm_qp import solve_norm_qp
 
 #: Weights below this are rounding error.

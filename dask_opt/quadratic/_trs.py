@@ -6,11 +6,19 @@ from typing import Any, Literal
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from dask_opt import FloatArray, InputError, Status
-from dask_opt.quadratic import _checks
+from dask_opt import (
+    FloatArray,
+    InputError,
+    Status,
+    check_choice,
+    check_count,
+    check_number,
+    check_vector,
+)
+from dask_opt.quadratic._arguments import as_constraints, as_hessian, as_radius
 from dask_opt.quadratic._arnoldi import solve_by_arnoldi
-from dask_opt.quadratic._checks import Matrix, dense, norm
 from dask_opt.quadratic._lanczos import solve_by_lanczos
+from dask_opt.quadratic._linalg import Matrix, dense, norm, unit_rows
 from dask_opt.quadratic._secular import Minimisers, Point, solve_diagonal
 from dask_opt.quadratic._subspace import Affine, Subproblem, affine_set
 
@@ -100,13 +108,13 @@ def solve_trs(
     >>> result.objective, result.local_objective
     (-1.5, -0.5)
     """
-    P = _checks.hessian(P)
+    P = as_hessian(P)
     n = P.shape[0]
-    q = _checks.vector("q", q, n)
-    radius = _checks.number("radius", radius)
-    A, b = _checks.system(("A", "b"), A, b, n)
-    tol = _checks.number("tol", tol, positive=True)
-    max_products = _checks.count("max_products", max_products)
+    q = check_vector(q, "q", n)
+    radius = as_radius(radius, "radius")
+    A, b = as_constraints(("A", "b"), A, b, n)
+    tol = check_number(tol, "tol")
+    max_products = check_count(max_products, "max_products", least=1)
 
     products = 0
     for name in _methods_to_try(method, n):
@@ -134,8 +142,7 @@ def solve_trs(
 
 
 def _methods_to_try(method: str, n: int) -> list[str]:
-    if method not in _METHODS:
-        raise InputError(f"method must be one of {', '.join(_METHODS)}; got {method!r}")
+    check_choice(method, "method", _METHODS)
     if method == "direct" and n > _MAX_DIRECT:
         raise InputError(f"method 'direct' takes n up to {_MAX_DIRECT:,}, not {n:,}; use 'auto'")
     if method == "direct" or (method == "auto" and n <= _SMALL):
@@ -212,7 +219,7 @@ def _violation(A: Matrix, b: FloatArray, x: FloatArray) -> float:
     """The distance of x from the furthest plane of Ax = b, relative to the lengths involved."""
     if not b.size:
         return 0.0
-    A, norms = _checks.unit_rows(A)
+    A, norms = unit_rows(A)
     return float(np.abs(A @ x - b / norms).max() / (max(norm(x), np.abs(b / norms).max()) or 1.0))
 
 

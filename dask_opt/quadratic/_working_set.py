@@ -6,7 +6,7 @@ from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dtrtrs
 
 from dask_opt import FloatArray, IntArray
-from dask_opt.quadratic._checks import dense, norm
+from dask_opt.quadratic._linalg import dense, norm
 from dask_opt.quadratic._problem import Problem
 from dask_opt.quadratic._subspace import DEPENDENT
 

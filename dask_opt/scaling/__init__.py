@@ -20,11 +20,6 @@ if TYPE_CHECKING:
     from dask_opt.scaling._blocks import as_rows as as_rows
     from dask_opt.scaling._blocks import in_memory as in_memory
     from dask_opt.scaling._blocks import split_evenly as split_evenly
-    from dask_opt.scaling._checks import check_choice as check_choice
-    from dask_opt.scaling._checks import check_count as check_count
-    from dask_opt.scaling._checks import check_number as check_number
-    from dask_opt.scaling._checks import check_shape as check_shape
-    from dask_opt.scaling._checks import real_array as real_array
     from dask_opt.scaling._control import MAX_ITERATIONS as MAX_ITERATIONS
     from dask_opt.scaling._control import Control as Control
     from dask_opt.scaling._control import Outcome as Outcome
@@ -33,6 +28,7 @@ if TYPE_CHECKING:
     from dask_opt.scaling._kernels import Array as Array
     from dask_opt.scaling._kernels import compiled as compiled
     from dask_opt.scaling._kernels import hash_integer as hash_integer
+    from dask_opt.scaling._matrix import check_shape as check_shape
     from dask_opt.scaling._nearest import ScalingResult, nearest_doubly_stochastic
     from dask_opt.scaling._nearest import as_weights as as_weights
     from dask_opt.scaling._nearest import plan_nearest as plan_nearest

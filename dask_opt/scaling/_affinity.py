@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, InputError, IntArray, Map
-from dask_opt.scaling._checks import check_number, real_array
+from dask_opt import FloatArray, InputError, IntArray, Map, check_number, check_real
 
 #: All pairs of points are compared.
 MAX_POINTS = 500_000
@@ -21,7 +20,7 @@ _NEIGHBOUR = 7
 
 def as_points(points: ArrayLike) -> FloatArray:
     """The points, checked, and centred so that their distances lose few digits."""
-    array = real_array(points, "points")
+    array = check_real(points, "points")
     if array.ndim != 2 or 0 in array.shape:
         raise InputError(f"points must have one row a point, but has shape {array.shape}")
     if len(array) > MAX_POINTS:
@@ -81,8 +80,7 @@ def rbf_affinity(
            [0.37, 1.  , 0.  ],
            [0.  , 0.  , 1.  ]])
     """
-    check_number(sigma, "sigma")
-    check_number(cutoff, "cutoff")
+    sigma, cutoff = check_number(sigma, "sigma"), check_number(cutoff, "cutoff")
     if cutoff >= 1 or not 1e-50 <= sigma <= 1e50:
         raise InputError(f"cutoff must be below 1 and sigma within 1e±50, not {cutoff} and {sigma}")
     scaled, reach = as_points(points) / sigma, -float(np.log(cutoff))

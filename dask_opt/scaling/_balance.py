@@ -10,13 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt import BoolArray, FloatArray, InputError, IntArray, Status
+from dask_opt import BoolArray, FloatArray, InputError, IntArray, Status, check_choice
 from dask_opt.scaling import _tasks
 from dask_opt.scaling._blocks import Operator, View, in_memory
-from dask_opt.scaling._checks import as_matrix, check_choice
 from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control
 from dask_opt.scaling._filters import Filters, blacklisted_bins, chromosome_bounds
 from dask_opt.scaling._knight_ruiz import solve_balance
+from dask_opt.scaling._matrix import as_matrix
 from dask_opt.scaling._plan import Plan, carry_out
 from dask_opt.scaling._problem import Problem, survey, target_sums
 

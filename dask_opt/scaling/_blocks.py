@@ -16,14 +16,11 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import BoolArray, FloatArray, InputError, IntArray, Map
+from dask_opt import BoolArray, FloatArray, InputError, IntArray, Map, check_count
 from dask_opt.scaling import _kernels
-from dask_opt.scaling._checks import check_count
 
 Task = Callable[..., Any]
 
-#: Squares of entries and of weights must not overflow.
-LARGEST_ENTRY = 1e100
 WEIGHT_RANGE = (1e-25, 1e25)
 
 
@@ -253,7 +250,7 @@ def in_memory(
 ) -> Iterator[MemoryOperator]:
     """An operator over `matrix`. Its blocks depend on the matrix alone, never on `threads`."""
     if threads is not None:
-        check_count(threads, "threads", least=1)
+        threads = check_count(threads, "threads", least=1)
     # Every block returns a vector of all nodes, which must stay cheap beside its entries.
     parts = int(np.clip(matrix.nnz // max(1_000_000, 8 * sum(matrix.shape)), 1, 64))
     blocks = [

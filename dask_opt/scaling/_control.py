@@ -5,10 +5,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dask_opt import FloatArray, Status
-from dask_opt.scaling._checks import check_count, check_number
+from dask_opt import (
+    FloatArray,
+    Status,
+    asks_to_stop,
+    check_callback,
+    check_count,
+    check_number,
+    check_time_limit,
+)
 
-#: Called with the iteration and the residual. A true result stops the solver.
+#: Called with the iteration and the residual. Returning True stops the solver.
 Callback = Callable[[int, float], object]
 #: Numbers and vectors from which a method goes on exactly as if it had never stopped.
 State = Mapping[str, Any]
@@ -41,10 +48,14 @@ class Control:
     started: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
-        check_number(self.tol, "tol")
-        check_count(self.max_iterations, "max_iterations")
-        if self.time_limit is not None:
-            check_number(self.time_limit, "time_limit")
+        checked = {
+            "tol": check_number(self.tol, "tol"),
+            "max_iterations": check_count(self.max_iterations, "max_iterations"),
+            "time_limit": None if self.time_limit is None else check_time_limit(self.time_limit),
+            "callback": check_callback(self.callback),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     @property
     def seconds(self) -> float:
@@ -55,13 +66,13 @@ class Control:
 
     def verdict(self, iteration: int, residual: float) -> Status | None:
         """Report an iteration, and say why to stop, if so."""
-        interrupted = self.callback is not None and self.callback(iteration, residual)
+        returned = self.callback is not None and self.callback(iteration, residual)
         # The formed matrix is summed in another order, so leave room for rounding.
         if residual <= self.tol - min(1e-13, self.tol / 2):
             return Status.OPTIMAL
         if not residual < float("inf"):
             return Status.NUMERICAL_ERROR
-        if interrupted:
+        if asks_to_stop(returned, any_true_value=True):
             return Status.INTERRUPTED
         if iteration >= self.max_iterations:
             return Status.ITERATION_LIMIT

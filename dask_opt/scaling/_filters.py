@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt import BoolArray, FloatArray, InputError, IntArray
-from dask_opt.scaling._checks import check_count, check_number
+from dask_opt import BoolArray, FloatArray, InputError, IntArray, check_count, check_number
 
 
 @dataclass(frozen=True)
@@ -22,10 +21,11 @@ class Filters:
     trans_only: bool = False
 
     def __post_init__(self) -> None:
-        check_count(self.ignore_diags, "ignore_diags")
-        check_count(self.min_nnz, "min_nnz")
-        check_number(self.min_count, "min_count", positive=False)
-        check_number(self.mad_max, "mad_max", positive=False)
+        for name in ("ignore_diags", "min_nnz"):
+            # The compiled loops hold these in 64 bits.
+            object.__setattr__(self, name, check_count(getattr(self, name), name, most=2**62 - 1))
+        for name in ("min_count", "mad_max"):
+            object.__setattr__(self, name, check_number(getattr(self, name), name, positive=False))
         if self.cis_only and self.trans_only:
             raise InputError("cis_only and trans_only exclude each other")
 

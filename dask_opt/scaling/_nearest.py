@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, InputError, IntArray, Status
+from dask_opt import FloatArray, InputError, IntArray, Status, check_choice, check_real
 from dask_opt.scaling import _tasks
 from dask_opt.scaling._admm import LINEAR_SOLVERS, solve_admm
 from dask_opt.scaling._blocks import View, in_memory
-from dask_opt.scaling._checks import as_matrix, check_choice, real_array
 from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control
 from dask_opt.scaling._feasibility import Obstacle
+from dask_opt.scaling._matrix import as_matrix
 from dask_opt.scaling._newton import solve_dual
 from dask_opt.scaling._plan import Plan, carry_out
 from dask_opt.scaling._problem import Problem, pose
@@ -108,7 +108,7 @@ def nearest_doubly_stochastic(
     threads
         By default ``OMP_NUM_THREADS`` or all cores. The result does not depend on it.
     callback
-        Called as ``callback(iteration, residual)``; a true result stops the solver.
+        Called as ``callback(iteration, residual)``; returning True stops the solver.
 
     Examples
     --------
@@ -144,7 +144,7 @@ def as_weights(weights: Any, shape: tuple[int, int]) -> Any:
     if weights is None:
         return None
     weights = (
-        as_matrix(weights, "weights") if sp.issparse(weights) else real_array(weights, "weights")
+        as_matrix(weights, "weights") if sp.issparse(weights) else check_real(weights, "weights")
     )
     if weights.shape != shape:
         raise InputError(f"weights has shape {weights.shape}, but the matrix has {shape}")

@@ -6,18 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt import FloatArray, IntArray, Status
+from dask_opt import REMEDIES, FloatArray, IntArray, Status
 from dask_opt.scaling._blocks import Task
 from dask_opt.scaling._control import Control, Outcome
 from dask_opt.scaling._feasibility import Obstacle, find_obstacle
 from dask_opt.scaling._problem import Namer, Problem
-
-_ADVICE = {
-    Status.ITERATION_LIMIT: "Raise max_iterations (--max-iterations) or tol (--tol).",
-    Status.TIME_LIMIT: "Raise time_limit (--time-limit) or tol (--tol).",
-    Status.STALLED: "Rounding errors allow no more progress: raise tol (--tol).",
-    Status.NUMERICAL_ERROR: "The numbers are too large for floating point.",
-}
 
 
 @dataclass(frozen=True)
@@ -115,7 +108,7 @@ def carry_out(
             f"Stopped after {outcome.iterations} iterations with sums off by up to {residual:.2g} "
             f"of their target, where tol is {control.tol:g}."
         )
-        message = " ".join(filter(None, [summary, _ADVICE.get(status), message]))
+        message = " ".join(filter(None, [summary, REMEDIES.get(status), message]))
     vector, nothing = plan.publish(outcome.vector), np.empty(0, np.int64)
     return Solution(
         answer, status, message, objective, residual, outcome.iterations, vector, nothing

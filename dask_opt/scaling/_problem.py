@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import BoolArray, FloatArray, InputError, IntArray
+from dask_opt import (
+    LARGEST_ENTRY,
+    BoolArray,
+    FloatArray,
+    InputError,
+    IntArray,
+    check_choice,
+    check_real,
+)
 from dask_opt.scaling import _tasks
-from dask_opt.scaling._blocks import LARGEST_ENTRY, Operator, Task, View, as_rows
-from dask_opt.scaling._checks import check_choice, real_array
+from dask_opt.scaling._blocks import Operator, Task, View, as_rows
 
 #: Turns the number of a row or column into the name that a message shows.
 Namer = Callable[[int], str]
@@ -122,7 +129,7 @@ def target_sums(
 
 
 def _spread(target: Any, live: BoolArray, name: str, side: str) -> FloatArray:
-    sums = real_array(target, name)
+    sums = check_real(target, name)
     if sums.shape not in ((), live.shape):
         raise InputError(f"{name} has shape {sums.shape}, but the matrix has {live.size} {side}")
     fine = (sums == 0) | ((sums >= 1 / LARGEST_ENTRY) & (sums <= LARGEST_ENTRY))

@@ -8,9 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, InputError, IntArray, Map, Status
+from dask_opt import FloatArray, InputError, IntArray, Map, Status, check_count, check_number
 from dask_opt.scaling._affinity import as_points, nearest_points, rbf_affinity, typical_spacing
-from dask_opt.scaling._checks import check_count
 from dask_opt.scaling._control import Callback
 from dask_opt.scaling._nearest import ScalingResult, nearest_doubly_stochastic
 
@@ -92,8 +91,8 @@ def spectral_clustering(
     [0, 0, 0, 1, 1]
     """
     started, centred = time.perf_counter(), as_points(points)
-    check_count(clusters, "clusters", least=1)
-    check_count(seed, "seed")
+    clusters = check_count(clusters, "clusters", least=1)
+    seed = check_count(seed, "seed")
     if clusters > min(len(centred), MAX_CLUSTERS):
         raise InputError(
             f"{clusters:,} clusters are too many for {len(centred):,} points; "
@@ -101,7 +100,7 @@ def spectral_clustering(
         )
     if np.ndim(target):
         raise InputError("target must be a number, 'max' or 'mean'")
-    sigma = typical_spacing(centred) if sigma is None else sigma
+    sigma = typical_spacing(centred) if sigma is None else check_number(sigma, "sigma")
     affinity = rbf_affinity(centred, sigma, cutoff=cutoff, map=map)
     scaling = nearest_doubly_stochastic(affinity, target, tol=tol, callback=callback)
     component, core = _components(scaling.matrix, clusters)

@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import BoolArray, FloatArray, InputError, IntArray
+from dask_opt import LARGEST_ENTRY, BoolArray, FloatArray, InputError, IntArray
 from dask_opt.scaling import _kernels
 from dask_opt.scaling._blocks import (
-    LARGEST_ENTRY,
     Active,
     Block,
     Edges,

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt import BoolArray, FloatArray, IntArray
-from dask_opt.conic import LARGEST_ENTRY, MAX_ORDER, MAX_ROWS
+from dask_opt import LARGEST_ENTRY, BoolArray, FloatArray, IntArray
+from dask_opt.conic import MAX_ORDER, MAX_ROWS
 from dask_opt.storage import PathLike, check_memory
 from dask_opt.storage.matrix import SDPProblem, block_lengths
 from dask_opt.storage.text import TextFile, open_text, quote, to_number

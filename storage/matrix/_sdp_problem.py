@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, InputError, IntArray
+from dask_opt import FloatArray, InputError, IntArray, check_vector
 from dask_opt.conic import (
     MAX_ORDER,
     MAX_ROWS,
@@ -16,7 +16,6 @@ from dask_opt.conic import (
     NonnegativeCone,
     PSDCone,
     packed_index,
-    real_array,
     smat,
 )
 
@@ -78,7 +77,7 @@ class SDPProblem:
             raise InputError(f"the blocks' triangles may hold at most {MAX_ROWS:,} entries")
         object.__setattr__(self, "block_sizes", sizes)
         for name in ("c", "value"):
-            object.__setattr__(self, name, real_array(getattr(self, name), name, ndim=1))
+            object.__setattr__(self, name, check_vector(getattr(self, name), name))
         for name in ("matrix", "block", "row", "column"):
             object.__setattr__(self, name, _whole_numbers(getattr(self, name), name))
             if len(getattr(self, name)) != len(self.value):

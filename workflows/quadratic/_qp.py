@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt import InputError, Status
-from dask_opt.quadratic import NormQPResult, count, norm, number, solve_norm_qp
+from dask_opt import InputError, Status, check_count, check_number, check_time_limit
+from dask_opt.quadratic import NormQPResult, as_radius, norm, solve_norm_qp
 from dask_opt.storage.formats import read_qp, write_solution
 from dask_opt.storage.runs import JobRecord
 from dask_opt.workflows import RunOptions, say
@@ -42,13 +42,13 @@ class Settings:
     seed: int
 
     def __post_init__(self) -> None:
-        number("--tol", self.tol, positive=True)
-        count("--seed", self.seed, least=0)
-        number("--r-min", self.r_min or 0)
-        number("--r-max", self.r_max or 0, infinite=True)
-        number("--time-limit", self.time_limit or 0, infinite=True)
+        check_number(self.tol, "--tol")
+        check_count(self.seed, "--seed")
+        as_radius(self.r_min or 0, "--r-min")
+        as_radius(self.r_max or 0, "--r-max", infinite=True)
+        check_time_limit(self.time_limit, "--time-limit")
         if self.max_iterations is not None:
-            count("--max-iterations", self.max_iterations)
+            check_count(self.max_iterations, "--max-iterations", least=1)
 
     def solver_options(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if v is not None and k != "seed"}
@@ -140,9 +140,9 @@ def _solve(
 def _random_start(arguments: dict[str, Any], seed: list[int]) -> Any:
     """A point of the outer sphere, or of a finite one if there is none."""
     x = np.random.default_rng(seed).standard_normal(max(np.shape(arguments["q"]), default=1))
-    radius = number("r_max", arguments.get("r_max", 1.0), infinite=True)
+    radius = as_radius(arguments.get("r_max", 1.0), "r_max", infinite=True)
     if radius == np.inf:
-        radius = max(number("r_min", arguments.get("r_min", 0.0)), np.sqrt(x.size))
+        radius = max(as_radius(arguments.get("r_min", 0.0), "r_min"), np.sqrt(x.size))
     return x * (radius / norm(x))
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt import InputError
-from dask_opt.quadratic import SparsePCAResult, check_sparsity, count, sparse_pca
+from dask_opt import InputError, check_count
+from dask_opt.quadratic import SparsePCAResult, check_sparsity, sparse_pca
 from dask_opt.storage import is_store, load_matrix, open_store, read_table, write_atomically
 from dask_opt.storage.formats import (
     find_vocabulary,
@@ -49,7 +49,7 @@ def find_components(data: Data, settings: dict[str, Any], run: RunOptions) -> in
     """Run `sparse_pca` with these settings, print the components, and return the exit status."""
     check_sparsity(settings["nonzeros"], settings["gamma"], settings["nonnegative"])
     if settings["n_components"] is not None:
-        count("--components", settings["n_components"])
+        check_count(settings["n_components"], "--components", least=1)
     source, vocabulary = data.source, data.vocabulary
     stored = source is not None and not os.path.isfile(source) and is_store(source)
     if source is not None and stored:

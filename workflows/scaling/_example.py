@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_opt.scaling import Array, check_choice, compiled, hash_integer
+from dask_opt import check_choice
+from dask_opt.scaling import Array, compiled, hash_integer
 from dask_opt.storage import Bins, MatrixStore, is_store, write_store
 from dask_opt.workflows import RunOptions
 

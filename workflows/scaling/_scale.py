@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, Literal, Unpack
 
-from dask_opt import InputError
-from dask_opt.scaling import MAX_ITERATIONS, check_choice, check_count
+from dask_opt import InputError, check_choice, check_count
+from dask_opt.scaling import MAX_ITERATIONS
 from dask_opt.storage import MatrixInfo, is_store
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.blocks import BLOCK_SIZE
@@ -146,7 +146,7 @@ def scale(
         plot=plot,
     )
     if block_size is not None:
-        check_count(block_size, "--block-size", least=1)
+        block_size = check_count(block_size, "--block-size", least=1)
         blocks = True if blocks is None else blocks
     if blocks and not _can_share(settings):
         raise InputError("--method admm and --weights work on a whole matrix, not in blocks")

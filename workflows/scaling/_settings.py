@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt import InputError, IntArray
+from dask_opt import InputError, IntArray, check_choice, check_number, check_real
 from dask_opt.scaling import (
     LINEAR_SOLVERS,
     MAX_ITERATIONS,
@@ -17,12 +17,9 @@ from dask_opt.scaling import (
     Operator,
     Plan,
     View,
-    check_choice,
-    check_number,
     plan_balance,
     plan_nearest,
     pose,
-    real_array,
 )
 from dask_opt.storage import Bins, read_vector
 from dask_opt.storage.text import open_text, quote
@@ -115,7 +112,7 @@ def parse_target(value: Any, flag: str, words: Sequence[str] = ()) -> Any:
                 kinds = ", ".join(["a number", *words])
                 raise InputError(f"{flag} must be {kinds} or a file, not {str(value)!r}") from None
             return read_vector(value)
-    vector = real_array(value, flag)
+    vector = check_real(value, flag)
     if vector.ndim == 0:
         check_number(float(vector), flag)
     return vector if vector.ndim else float(vector)

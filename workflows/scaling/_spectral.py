@@ -7,8 +7,8 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from dask_opt import FloatArray, InputError, IntArray
-from dask_opt.scaling import SpectralResult, as_rows, check_choice, spectral_clustering
+from dask_opt import FloatArray, InputError, IntArray, check_choice
+from dask_opt.scaling import SpectralResult, as_rows, spectral_clustering
 from dask_opt.storage import Table, read_table, write_atomically, write_store
 from dask_opt.storage.runs import format_csv
 from dask_opt.workflows import RunKeywords, RunOptions

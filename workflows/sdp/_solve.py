@@ -65,12 +65,12 @@ def solve_sdp(
     ...     print(solve_sdp(problems, out=out, progress=False, dashboard=False).records[0].status)
     optimal
     """
-    check_options(tol, max_iterations, time_limit, projection)
+    tol, max_iterations, seconds = check_options(tol, max_iterations, time_limit, projection)
     run = RunOptions(**options)
     settings = {
-        "tol": float(tol),
-        "max_iterations": int(max_iterations),
-        "time_limit": None if time_limit in (None, float("inf")) else float(time_limit or 0),
+        "tol": tol,
+        "max_iterations": max_iterations,
+        "time_limit": None if seconds == float("inf") else seconds,
         "projection": projection,
     }
     sources = _sources(inputs)

@@ -192,7 +192,7 @@ def test_bad_input_is_refused_with_its_cause(scale, arguments, words):
 
 def test_a_pixel_is_the_mean_of_its_entries():
     from dask_opt.scaling._blocks import as_rows
-    from dask_opt.scaling._checks import as_matrix
+    from dask_opt.scaling._matrix import as_matrix
 
     matrix = random_matrix(3, (700, 700))
     image = choose_window((700, 700), None, "40-680").paint(0, as_rows(as_matrix(matrix)), 700)

@@ -1,13 +1,11 @@
-"""Checks of users' arguments."""
+"""A caller's matrix as the CSR array that the compiled loops need."""
 
-import math
-import numbers
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import FloatArray, InputError
+from dask_opt import FloatArray, InputError, check_real
 
 #: Nodes are numbered in 31 bits, and a solve keeps about twenty vectors of them.
 MAX_ROWS = 200_000_000
@@ -21,23 +19,13 @@ def check_shape(shape: tuple[int, ...], name: str = "the matrix") -> tuple[int, 
     return int(shape[0]), int(shape[1])
 
 
-def real_array(values: Any, name: str) -> FloatArray:
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind in "biufO":
-            return array.astype(float, copy=False)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold real numbers: {error}") from None
-    raise InputError(f"{name} must hold real numbers, not {array.dtype}")
-
-
 def as_matrix(matrix: Any, name: str = "the matrix") -> sp.csr_array:
     """Any real matrix as canonical CSR. The caller's arrays are shared but never changed."""
     if not sp.issparse(matrix):
-        return _compress(real_array(matrix, name), name)
+        return _compress(check_real(matrix, name), name)
     check_shape(matrix.shape, name)
     if matrix.dtype.kind not in "biuf":
-        raise InputError(f"{name} must hold real numbers, not {matrix.dtype}")
+        raise InputError(f"{name} must be an array of real numbers, not {matrix.dtype}")
     if matrix.format != "csr":
         matrix = sp.csr_array(matrix.astype(float))
     if not matrix.has_canonical_format:
@@ -61,20 +49,3 @@ def _compress(dense: FloatArray, name: str) -> sp.csr_array:
     indptr = np.concatenate([[0], present.sum(axis=1).cumsum()])
     indptr = indptr.astype(np.int32 if indptr[-1] < 2**31 else np.int64)
     return sp.csr_array((dense[present], indices, indptr), shape)
-
-
-def check_number(value: Any, name: str, *, positive: bool = True) -> None:
-    real = isinstance(value, numbers.Real) and math.isfinite(value)
-    if not real or value < 0 or (positive and value == 0):
-        kind = "positive" if positive else "nonnegative"
-        raise InputError(f"{name} must be a {kind} number, not {value!r}")
-
-
-def check_count(value: Any, name: str, *, least: int = 0) -> None:
-    if not isinstance(value, numbers.Integral) or not least <= int(value) < 2**62:
-        raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}")
-
-
-def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
