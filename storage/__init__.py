@@ -8,12 +8,12 @@ if TYPE_CHECKING:
     from dask_opt.storage._files import READ_ERRORS as READ_ERRORS
     from dask_opt.storage._files import PathLike as PathLike
     from dask_opt.storage._files import atomic_path as atomic_path
+    from dask_opt.storage._files import describe_error as describe_error
     from dask_opt.storage._files import file_size as file_size
     from dask_opt.storage._files import is_url as is_url
     from dask_opt.storage._files import open_binary as open_binary
-    from dask_opt.storage._files import peek as peek
-    from dask_opt.storage._files import reason as reason
-    from dask_opt.storage._files import sync as sync
+    from dask_opt.storage._files import peek_bytes as peek_bytes
+    from dask_opt.storage._files import sync_to_disk as sync_to_disk
     from dask_opt.storage._files import write_atomically as write_atomically
     from dask_opt.storage._limits import MAX_SIDE as MAX_SIDE
     from dask_opt.storage._limits import available_memory as available_memory

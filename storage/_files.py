@@ -26,7 +26,7 @@ def is_url(path: PathLike) -> bool:
     return "://" in os.fspath(path)
 
 
-def reason(error: BaseException) -> str:
+def describe_error(error: BaseException) -> str:
     """The cause of an error in a few words, without its number or the path."""
     if isinstance(error, EOFError):
         return "the file is truncated"
@@ -41,9 +41,9 @@ def open_binary(path: PathLike) -> Iterator[IO[bytes]]:
     with ExitStack() as stack:
         try:
             file = stack.enter_context(_open_raw(os.fspath(path)))
-            magic = peek(file, 10)
+            magic = peek_bytes(file, 10)
         except (OSError, ValueError, ImportError) as error:
-            raise InputError(f"{path}: cannot read this: {reason(error)}") from None
+            raise InputError(f"{path}: cannot read this: {describe_error(error)}") from None
         if magic.startswith(b"\x1f\x8b"):
             file = stack.enter_context(gzip.open(file))
         elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
@@ -74,7 +74,7 @@ def file_size(path: PathLike) -> int:
     return int(filesystem.size(inner) or 0)
 
 
-def peek(file: IO[bytes], size: int) -> bytes:
+def peek_bytes(file: IO[bytes], size: int) -> bytes:
     """Up to `size` of the next bytes of a buffered file, which stay unread."""
     return cast(io.BufferedReader, file).peek(size)[:size]
 
@@ -90,11 +90,11 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         yield scratch
         if target.is_file():
             shutil.copymode(target, scratch)
-        sync(scratch)
+        sync_to_disk(scratch)
         os.replace(scratch, target)
-        sync(target.parent)
+        sync_to_disk(target.parent)
     except OSError as error:
-        raise InputError(f"{path}: cannot write this: {reason(error)}") from None
+        raise InputError(f"{path}: cannot write this: {describe_error(error)}") from None
     finally:
         with suppress(OSError):
             scratch.unlink()
@@ -106,7 +106,7 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
         scratch.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
-def sync(path: PathLike) -> None:
+def sync_to_disk(path: PathLike) -> None:
     """Have a file or a folder's entries reach the disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:

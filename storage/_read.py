@@ -13,26 +13,26 @@ from dask_opt import InputError
 from dask_opt.storage._files import PathLike, file_size, is_url
 from dask_opt.storage._limits import check_memory
 from dask_opt.storage.formats import (
-    STORE,
-    Format,
-    Request,
-    Source,
-    damage_reported,
-    detect,
-    restrict,
+    STORE_FORMAT,
+    MatrixFormat,
+    MatrixRequest,
+    MatrixSource,
+    damage_as_input_error,
+    detect_format,
+    restrict_to_chromosome,
 )
 from dask_opt.storage.matrix import (
     BYTES_PER_ENTRY,
-    TOO_LARGE,
+    TOO_LARGE_ADVICE,
     LabelledMatrix,
     MatrixInfo,
     MatrixStore,
     Mirror,
-    assemble,
+    add_mirror_entries,
+    assemble_csr,
+    assemble_row_blocks,
     is_store,
-    mirrored,
     open_store,
-    row_blocks,
     write_store,
 )
 
@@ -97,16 +97,20 @@ def load_matrix(source: PathLike, **selection: Unpack[Selection]) -> LabelledMat
     ('a', 'b')
     """
     request = parse_source(source, **selection)
-    format, name = detect(request), request.path
+    format, name = detect_format(request), request.path
     with _opened(format, request) as opened:
-        if opened.exact and format is not STORE:
+        if opened.exact and format is not STORE_FORMAT:
             count = opened.entries * (2 if opened.mirror else 1)
-            check_memory(name, f"its {count:,} entries", BYTES_PER_ENTRY * count, TOO_LARGE)
+            check_memory(name, f"its {count:,} entries", BYTES_PER_ENTRY * count, TOO_LARGE_ADVICE)
         if opened.rows is None:
-            matrix = assemble(opened.batches(), opened.shape, name=name, mirror=opened.mirror)
+            matrix = assemble_csr(opened.batches(), opened.shape, name=name, mirror=opened.mirror)
         else:
             matrix = opened.rows()
-            matrix = matrix if format is STORE else mirrored(matrix, name, opened.mirror)
+            matrix = (
+                matrix
+                if format is STORE_FORMAT
+                else add_mirror_entries(matrix, name, opened.mirror)
+            )
         return LabelledMatrix(matrix, **_annotations(opened))
 
 
@@ -123,13 +127,13 @@ def convert_matrix(source: PathLike, url: PathLike, **selection: Unpack[Selectio
     3
     """
     request = replace(parse_source(source, **selection), scratch=_scratch_beside(url))
-    format = detect(request)
+    format = detect_format(request)
     with _opened(format, request) as opened:
-        if format is STORE and request.chromosome is None:
+        if format is STORE_FORMAT and request.chromosome is None:
             store = open_store(request.path)
             blocks = (store.read_rows(*rows) for rows in store.row_blocks())
             return write_store(url, blocks, shape=opened.shape, **_annotations(opened))
-        sorted_blocks = row_blocks(
+        sorted_blocks = assemble_row_blocks(
             _reported(opened, request),
             opened.shape,
             name=request.path,
@@ -151,13 +155,13 @@ def describe_matrix(source: PathLike, **selection: Unpack[Selection]) -> MatrixI
     ('store', (2, 2), 3)
     """
     request = parse_source(source, **selection)
-    format, path = detect(request), request.path
+    format, path = detect_format(request), request.path
     if format.headerless and (size := file_size(path)) > _QUICK_BYTES:
-        from dask_opt.storage.formats import describe_unread
+        from dask_opt.storage.formats import describe_without_reading
 
-        return describe_unread(format.name, request, size)
+        return describe_without_reading(format.name, request, size)
     with _opened(format, request) as opened:
-        if format is STORE or format.name == "zarr":
+        if format is STORE_FORMAT or format.name == "zarr":
             marks = (f"{path.rstrip('/')}/{name}" for name in ("zarr.json", ".zgroup", ".zarray"))
             path = next((mark for mark in marks if is_url(path) or os.path.exists(mark)), path)
         return MatrixInfo(
@@ -176,7 +180,7 @@ def parse_source(
     chromosome: str | None = None,
     resolution: int | None = None,
     bed: PathLike | None = None,
-) -> Request:
+) -> MatrixRequest:
     """Split ``FILE::PART``, and fetch a matrix of the collection."""
     path, part = os.fspath(source), None
     if resolution is not None and (resolution != int(resolution) or resolution < 1):
@@ -196,31 +200,31 @@ def parse_source(
             f"write {_COLLECTION}{path}"
         )
     bed_path = None if bed is None else os.fspath(bed)
-    return Request(path, part, chromosome, resolution and int(resolution), bed_path)
+    return MatrixRequest(path, part, chromosome, resolution and int(resolution), bed_path)
 
 
 @contextmanager
-def _opened(format: Format, request: Request) -> Iterator[Source]:
+def _opened(format: MatrixFormat, request: MatrixRequest) -> Iterator[MatrixSource]:
     if request.part is not None and not format.parts:
         raise request.error(f"it holds one matrix, so '::{request.part}' means nothing")
-    with damage_reported(request.path, format.name), format.open(request) as source:
+    with damage_as_input_error(request.path, format.name), format.open(request) as source:
         resolution = None if source.bins is None else source.bins.resolution
         if request.resolution not in (None, resolution) and format.name != "RAWobserved":
             raise request.error(f"it has no resolution {request.resolution}")
-        yield restrict(source, request)
+        yield restrict_to_chromosome(source, request)
 
 
-def _reported(source: Source, request: Request) -> Iterator[Any]:
+def _reported(source: MatrixSource, request: MatrixRequest) -> Iterator[Any]:
     """The batches, with the file's faults told apart from those of the disk that is written."""
-    with damage_reported(request.path, source.format):
+    with damage_as_input_error(request.path, source.format):
         yield from source.batches()
 
 
-def _nonzeros(source: Source) -> int:
+def _nonzeros(source: MatrixSource) -> int:
     return min(source.entries * (2 if source.mirror else 1), source.shape[0] * source.shape[1])
 
 
-def _annotations(source: Source) -> dict[str, Any]:
+def _annotations(source: MatrixSource) -> dict[str, Any]:
     symmetric = {"symmetric": True} if source.mirror is Mirror.SYMMETRIC else {}
     return {
         "bins": source.bins,

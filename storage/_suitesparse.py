@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from dask_opt import InputError
-from dask_opt.storage._files import PathLike, atomic_path, reason
+from dask_opt.storage._files import PathLike, atomic_path, describe_error
 from dask_opt.storage.text import read_text
 
 DEFAULT_URL = "https://sparse.tamu.edu"
@@ -89,12 +89,12 @@ def _groups(index: Path, name: str) -> list[str]:
 def _check_matrix(path: Path) -> None:
     """Keep error pages and cut archives out of the cache, where they would stay for good."""
     from dask_opt.storage._files import open_binary
-    from dask_opt.storage.formats import damage_reported, read_head
+    from dask_opt.storage.formats import damage_as_input_error, read_first_bytes
 
-    head = read_head(str(path))
+    head = read_first_bytes(str(path))
     if head[257:262] != b"ustar" and not head.startswith(b"MATLAB"):
         raise InputError(f"{path}: it is neither an archive nor a MATLAB file")
-    with damage_reported(str(path), "an archive"), open_binary(path) as file:
+    with damage_as_input_error(str(path), "an archive"), open_binary(path) as file:
         while file.read(1 << 22):
             pass
 
@@ -134,7 +134,7 @@ def _transfer(url: str, path: Path) -> None:
             error.close()
             if error.code == http.HTTPStatus.NOT_FOUND:
                 raise _NotFoundError from None
-        raise InputError(f"{url}: cannot download this: {reason(error)}") from None
+        raise InputError(f"{url}: cannot download this: {describe_error(error)}") from None
     if max(expected, size) > room:
         raise InputError(f"{url}: {max(expected, size):,} bytes do not fit into {path.parent}")
     if size < expected:

@@ -12,9 +12,15 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from dask_opt import InputError
-from dask_opt.storage._files import PathLike, atomic_path, is_url, reason
+from dask_opt.storage._files import PathLike, atomic_path, describe_error, is_url
 from dask_opt.storage._read import Selection, convert_matrix, parse_source
-from dask_opt.storage.formats import COOL, damage_reported, detect, write_matrix_market, write_npz
+from dask_opt.storage.formats import (
+    COOL_FORMAT,
+    damage_as_input_error,
+    detect_format,
+    write_matrix_market,
+    write_npz,
+)
 from dask_opt.storage.matrix import (
     Bins,
     LabelledMatrix,
@@ -131,14 +137,14 @@ def write_weights(
     column = np.asarray(weights, dtype=np.float64)
     if is_url(target):
         raise InputError(f"{target}: weights can only be written to a local file")
-    if detect(request) is not COOL:
+    if detect_format(request) is not COOL_FORMAT:
         if not target.lower().endswith(".cool"):
             raise request.error("weights need a .cool file. Name one to write the map to.")
         with tempfile.TemporaryDirectory() as folder:
             store = convert_matrix(source, f"{folder}/map.zarr", **selection)
             write_matrix(f"{folder}/map.cool", store)
             return write_weights(f"{folder}/map.cool", column, name=name, out=target, attrs=attrs)
-    with damage_reported(request.path, COOL.name):
+    with damage_as_input_error(request.path, COOL_FORMAT.name):
         settings = json_value(attrs or {}, target)
         group = add_weights(request, target, column, name, settings, overwrite)
     return target if group == "/" else f"{target}::{group}"
@@ -161,4 +167,4 @@ def _destination(path: str) -> Iterator[Path]:
             filesystem.put_file(str(scratch), inner + ".partial")
             filesystem.mv(inner + ".partial", inner)
         except (OSError, ValueError, ImportError, NotImplementedError) as error:
-            raise InputError(f"{path}: cannot write this: {reason(error)}") from None
+            raise InputError(f"{path}: cannot write this: {describe_error(error)}") from None

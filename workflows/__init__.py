@@ -7,14 +7,14 @@ from dask_opt import lazy_exports
 if TYPE_CHECKING:
     from dask_opt.workflows._options import RunKeywords as RunKeywords
     from dask_opt.workflows._options import RunOptions as RunOptions
-    from dask_opt.workflows._options import debugging as debugging
+    from dask_opt.workflows._options import debug_enabled as debug_enabled
     from dask_opt.workflows._options import parse_listen_address as parse_listen_address
     from dask_opt.workflows._output import format_cell as format_cell
-    from dask_opt.workflows._output import plain as plain
     from dask_opt.workflows._output import print_json as print_json
+    from dask_opt.workflows._output import print_message as print_message
     from dask_opt.workflows._output import print_table as print_table
     from dask_opt.workflows._output import printable as printable
-    from dask_opt.workflows._output import say as say
+    from dask_opt.workflows._output import to_json_types as to_json_types
     from dask_opt.workflows._progress import Progress as Progress
     from dask_opt.workflows._thinning import ThinnedHistory as ThinnedHistory
     from dask_opt.workflows.cluster import ClusterError

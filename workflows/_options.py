@@ -147,6 +147,6 @@ def parse_listen_address(address: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
-def debugging() -> bool:
+def debug_enabled() -> bool:
     """Whether DASK_OPT_DEBUG asks for tracebacks and Dask's own log."""
     return os.environ.get("DASK_OPT_DEBUG", "0") not in ("", "0")

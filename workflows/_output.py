@@ -20,19 +20,19 @@ def printable(text: object) -> str:
     return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
 
 
-def say(text: str) -> None:
+def print_message(text: str) -> None:
     """Print a message on standard error, above the progress bar if there is one."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def plain(value: Any) -> Any:
+def to_json_types(value: Any) -> Any:
     """`value` in the types of JSON. NaN and infinity, which JSON lacks, become None."""
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_json_types(item) for item in value]
     if hasattr(value, "tolist"):
-        return plain(value.tolist())
+        return to_json_types(value.tolist())
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if value is None or isinstance(value, int):
@@ -42,7 +42,7 @@ def plain(value: Any) -> Any:
 
 def print_json(fields: Mapping[str, Any]) -> None:
     """Print one object on one line of standard output."""
-    print(json.dumps(plain(fields)), flush=True)
+    print(json.dumps(to_json_types(fields)), flush=True)
 
 
 def format_cell(value: object) -> str:

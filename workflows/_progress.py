@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any, Self
 
-from dask_opt.workflows._output import printable, say
+from dask_opt.workflows._output import print_message, printable
 
 #: Lines in a log come this far apart at first, and a tenth of the time so far later on.
 _LOG_SECONDS = (5.0, 300.0)
@@ -55,7 +55,7 @@ class Progress:
     def print(self, text: str) -> None:
         """Print a message that stays, above the bar."""
         if self._enabled:
-            say(text)
+            print_message(text)
 
     def _log(self) -> None:
         if self._logged == (self._completed, self._note):
@@ -64,7 +64,7 @@ class Progress:
         count = f"{self._completed}/{self._total}" if self._total else str(self._completed)
         minutes, seconds = divmod(round(self._logged_at - self._started), 60)
         elapsed = f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-        say(f"{self._label} {count} {elapsed} {self._note}".rstrip())
+        print_message(f"{self._label} {count} {elapsed} {self._note}".rstrip())
 
 
 def _terminal_bar() -> Any:

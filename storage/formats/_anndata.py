@@ -6,8 +6,8 @@ from typing import Any
 
 from dask_opt.storage import check_memory, check_size
 from dask_opt.storage.formats._source import (
-    Request,
-    Source,
+    MatrixRequest,
+    MatrixSource,
     compressed_batches,
     dense_batches,
     flattened,
@@ -16,23 +16,23 @@ from dask_opt.storage.formats._source import (
     slicer,
     text_of,
 )
-from dask_opt.storage.matrix import Batch
+from dask_opt.storage.matrix import EntryBatch
 
 
 @contextmanager
-def open_zarr(request: Request) -> Iterator[Source]:
+def open_zarr(request: MatrixRequest) -> Iterator[MatrixSource]:
     import zarr
 
     yield _source(zarr.open(request.path, mode="r"), request)
 
 
 @contextmanager
-def open_h5ad(request: Request) -> Iterator[Source]:
+def open_h5ad(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_hdf5(request.path) as file:
         yield _source(file, request)
 
 
-def _source(root: Any, request: Request) -> Source:
+def _source(root: Any, request: MatrixRequest) -> MatrixSource:
     name = request.path
     key = request.part.strip("/") if request.part else "X" if _kind(root) == "anndata" else ""
     if key and key not in root:
@@ -46,7 +46,7 @@ def _source(root: Any, request: Request) -> Source:
     entries = node["data"].shape[0] if sparse else shape[0] * shape[1]
     check_size(name, shape, entries)
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[EntryBatch]:
         if not sparse:
             return dense_batches(flattened(node), shape, by_rows=True)
         by_rows = _kind(node) == "csr_matrix"
@@ -57,7 +57,7 @@ def _source(root: Any, request: Request) -> Source:
     axes = {"X": ("obs", "var"), "layers": ("obs", "var"), "obsp": ("obs", "obs")}
     frames = axes.get(key.partition("/")[0], ("", ""))
     rows, columns = (_index(root, frame, n, name) for frame, n in zip(frames, shape, strict=True))
-    return Source(
+    return MatrixSource(
         "anndata", shape, entries, batches, exact=sparse, labels=rows, column_labels=columns
     )
 

@@ -8,8 +8,8 @@ from pathlib import PurePosixPath
 
 from dask_opt.storage import open_binary
 from dask_opt.storage.formats import _matrix_market, _rutherford_boeing
-from dask_opt.storage.formats._source import Request, Source
-from dask_opt.storage.matrix import Batch
+from dask_opt.storage.formats._source import MatrixRequest, MatrixSource
+from dask_opt.storage.matrix import EntryBatch
 from dask_opt.storage.text import TextFile
 
 _MAX_MEMBERS = 100_000
@@ -17,7 +17,7 @@ _SUFFIXES = (".mtx", ".rb", ".hb", ".rsa", ".rua", ".psa", ".pua")
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_binary(request.path) as stream, tarfile.open(fileobj=stream, mode="r:") as archive:
         member = _find_member(archive, request)
         content = archive.extractfile(member)
@@ -28,7 +28,7 @@ def open_matrix(request: Request) -> Iterator[Source]:
         else:
             source = _rutherford_boeing.parse(file, request.scratch)
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[EntryBatch]:
             yield from source.batches()
             while stream.read(1 << 20):  # gzip checks its sum only at the very end.
                 pass
@@ -36,7 +36,7 @@ def open_matrix(request: Request) -> Iterator[Source]:
         yield replace(source, batches=batches)
 
 
-def _find_member(archive: tarfile.TarFile, request: Request) -> tarfile.TarInfo:
+def _find_member(archive: tarfile.TarFile, request: MatrixRequest) -> tarfile.TarInfo:
     """The member asked for, or else NAME/NAME.mtx, beside which stand right-hand sides."""
     members = {}
     for count, member in enumerate(archive):

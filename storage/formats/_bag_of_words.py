@@ -10,8 +10,8 @@ from scipy.sparse import csr_array, vstack
 from dask_opt import InputError
 from dask_opt.storage import PathLike, check_memory, check_size, is_url
 from dask_opt.storage.formats._source import whole_numbers
-from dask_opt.storage.matrix import Batch, LabelledMatrix, row_blocks
-from dask_opt.storage.text import TextFile, open_text, quote
+from dask_opt.storage.matrix import EntryBatch, LabelledMatrix, assemble_row_blocks
+from dask_opt.storage.text import TextFile, open_text, quote_for_message
 
 MAX_WORD = 1000
 _HEADER = ("documents", "words", "entries")
@@ -53,7 +53,9 @@ def read_vocabulary(path: PathLike, count: int) -> tuple[str, ...]:
         words = []
         for word in islice(iter(file.next_line, None), count + 1):
             if len(word) > MAX_WORD:
-                raise file.error(f"a word may have at most {MAX_WORD:,} characters: {quote(word)}")
+                raise file.error(
+                    f"a word may have at most {MAX_WORD:,} characters: {quote_for_message(word)}"
+                )
             words.append(word)
     if len(words) != count:
         found = "more" if len(words) > count else f"{len(words):,}"
@@ -97,19 +99,19 @@ def read_bag_of_words(path: PathLike, *, vocabulary: PathLike | None = None) -> 
         labels = None if vocabulary is None else read_vocabulary(vocabulary, words)
         batches = _entries(file, documents, words, entries)
         # Sorted a block at a time, which takes less memory than all entries at once.
-        blocks = list(row_blocks(batches, (documents, words), name=name))
+        blocks = list(assemble_row_blocks(batches, (documents, words), name=name))
     return LabelledMatrix(csr_array(vstack(blocks, format="csr")), column_labels=labels)
 
 
 def _header_count(file: TextFile, what: str) -> int:
     line = file.next_line()
     if line is None or not _COUNT.fullmatch(line):
-        found = "the end of the file" if line is None else quote(line)
+        found = "the end of the file" if line is None else quote_for_message(line)
         raise file.error(f"expected the number of {what} alone on a line, found {found}")
     return int(line)
 
 
-def _entries(file: TextFile, documents: int, words: int, entries: int) -> Iterator[Batch]:
+def _entries(file: TextFile, documents: int, words: int, entries: int) -> Iterator[EntryBatch]:
     seen = 0
     for block in file.number_blocks(3):
         if seen + len(block.values) > entries:

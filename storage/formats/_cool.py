@@ -15,8 +15,8 @@ from dask_opt import InputError, IntArray
 from dask_opt.storage import check_memory, check_size
 from dask_opt.storage.formats._genome import choose_resolution, chromosome_rows
 from dask_opt.storage.formats._source import (
-    Request,
-    Source,
+    MatrixRequest,
+    MatrixSource,
     compressed_batches,
     integers,
     open_hdf5,
@@ -24,14 +24,14 @@ from dask_opt.storage.formats._source import (
     slicer,
     text_of,
 )
-from dask_opt.storage.matrix import Batch, Bins, Mirror, check_finite, not_real
+from dask_opt.storage.matrix import Bins, EntryBatch, Mirror, check_finite, not_real_error
 
 FORMAT = "cool"
 _TABLES = ("chroms", "bins", "pixels", "indexes")
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_hdf5(request.path) as file:
         group = find_group(file, request)
         bins = read_bins(group, request)
@@ -40,7 +40,7 @@ def open_matrix(request: Request) -> Iterator[Source]:
         if mode not in ("symmetric-upper", "square"):
             raise request.error(f"unknown storage mode {mode[:40]!r}")
         columns = {key: group["bins"][key] for key in group["bins"]}
-        yield Source(
+        yield MatrixSource(
             FORMAT,
             pixels.shape,
             int(pixels.offsets[-1] - pixels.offsets[0]),
@@ -57,7 +57,7 @@ def open_matrix(request: Request) -> Iterator[Source]:
         )
 
 
-def find_group(file: Any, request: Request) -> Any:
+def find_group(file: Any, request: MatrixRequest) -> Any:
     """The group of the one map that is asked for."""
     part = (request.part or "").strip("/")
     if "resolutions" in file and (not part or part.removeprefix("resolutions/").isdecimal()):
@@ -74,7 +74,7 @@ def find_group(file: Any, request: Request) -> Any:
     raise request.error(f"no contact map is at '/{part}'. The file holds: {listed}")
 
 
-def read_bins(group: Any, request: Request) -> Bins:
+def read_bins(group: Any, request: MatrixRequest) -> Bins:
     table, count = group["bins"], len(group["bins/start"])
     check_size(request.path, (count, count))
     names = group["chroms/name"]
@@ -110,7 +110,7 @@ class _Pixels:
             raise InputError(f"{name}: its pixels have no column 'count'")
         self._columns, self._counts = group["pixels/bin2_id"], group["pixels/count"]
         if self._counts.dtype.kind not in "biuf":
-            raise not_real(name, self._counts.dtype)
+            raise not_real_error(name, self._counts.dtype)
         stored = min(len(self._columns), len(self._counts))
         offsets = read_offsets(name, slicer(group["indexes/bin1_offset"]), bins, stored)
         # An index that was never written reads as zeros, and would give an empty map.
@@ -120,7 +120,7 @@ class _Pixels:
         self.shape = (span.stop - span.start,) * 2
         self.whole = self.shape[0] == bins
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[EntryBatch]:
         counts = slicer(self._counts)
         for rows, columns, values in compressed_batches(
             self._name, self.offsets, self._read_columns, counts, by_rows=True

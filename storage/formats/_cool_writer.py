@@ -15,7 +15,7 @@ from dask_opt import FloatArray, InputError, import_extra
 from dask_opt.storage import atomic_path, open_binary
 from dask_opt.storage.formats._cool import find_group, read_bins
 from dask_opt.storage.formats._genome import chromosome_rows
-from dask_opt.storage.formats._source import Request, open_hdf5
+from dask_opt.storage.formats._source import MatrixRequest, open_hdf5
 from dask_opt.storage.matrix import Bins
 
 #: cooler divides by columns of these names, as Juicer does, and multiplies by all others.
@@ -81,7 +81,7 @@ def _survey(blocks: Iterable[csr_array], n: int) -> tuple[bool, bool]:
 
 
 def add_weights(
-    request: Request,
+    request: MatrixRequest,
     target: str,
     weights: FloatArray,
     name: str,

@@ -14,15 +14,15 @@ from pathlib import Path
 from tokenize import TokenError
 
 from dask_opt import InputError
-from dask_opt.storage import READ_ERRORS, PathLike, is_url, open_binary, reason
+from dask_opt.storage import READ_ERRORS, PathLike, describe_error, is_url, open_binary
 from dask_opt.storage.formats import _matrix_market, _rutherford_boeing
-from dask_opt.storage.formats._source import Request, Source
+from dask_opt.storage.formats._source import MatrixRequest, MatrixSource
 from dask_opt.storage.matrix import folder_at, is_store
 from dask_opt.storage.text import open_text
 
 
 @dataclass(frozen=True)
-class Format:
+class MatrixFormat:
     name: str
     module: str
     #: A pattern for the ends of its files' names.
@@ -35,32 +35,36 @@ class Format:
     #: Whether its shape is known only once all of it is read.
     headerless: bool = False
 
-    def open(self, request: Request) -> AbstractContextManager[Source]:
+    def open(self, request: MatrixRequest) -> AbstractContextManager[MatrixSource]:
         module = importlib.import_module(f"dask_opt.storage.formats.{self.module}")
-        opener: Callable[[Request], AbstractContextManager[Source]] = getattr(module, self.function)
+        opener: Callable[[MatrixRequest], AbstractContextManager[MatrixSource]] = getattr(
+            module, self.function
+        )
         return opener(request)
 
 
-STORE = Format("store", "_matrix_store", parts=False)
-COOL = Format("cool", "_cool", "m?cool|scool", b"\x89HDF")
-_ZARR = Format("zarr", "_anndata", function="open_zarr")
-_H5AD = Format("anndata", "_anndata", "h5ad", function="open_h5ad")
-_MARKET = Format("Matrix Market", "_matrix_market", "mtx|mm", parts=False)
-_BOEING = Format("Rutherford-Boeing", "_rutherford_boeing", "rb|hb|[rpic][suhzr]a", parts=False)
-_HICPRO = Format("HiC-Pro", "_hicpro", "matrix")
-_RAO = Format(
+STORE_FORMAT = MatrixFormat("store", "_matrix_store", parts=False)
+COOL_FORMAT = MatrixFormat("cool", "_cool", "m?cool|scool", b"\x89HDF")
+_ZARR = MatrixFormat("zarr", "_anndata", function="open_zarr")
+_H5AD = MatrixFormat("anndata", "_anndata", "h5ad", function="open_h5ad")
+_MARKET = MatrixFormat("Matrix Market", "_matrix_market", "mtx|mm", parts=False)
+_BOEING = MatrixFormat(
+    "Rutherford-Boeing", "_rutherford_boeing", "rb|hb|[rpic][suhzr]a", parts=False
+)
+_HICPRO = MatrixFormat("HiC-Pro", "_hicpro", "matrix")
+_RAO = MatrixFormat(
     "RAWobserved", "_triplets", r"rawobserved(\.txt)?", function="open_rao", headerless=True
 )
-_TRIPLETS = Format("triplets", "_triplets", function="open_triplets", headerless=True)
-_DENSE = Format("delimited text", "_table", "csv|tsv|txt|tab|dat", headerless=True)
+_TRIPLETS = MatrixFormat("triplets", "_triplets", function="open_triplets", headerless=True)
+_DENSE = MatrixFormat("delimited text", "_table", "csv|tsv|txt|tab|dat", headerless=True)
 _FORMATS = (
-    COOL,
-    Format("hic", "_hic", "hic", b"HIC\0"),
-    Format("MATLAB 7.3", "_matlab73", None, b"MATLAB 7.3"),
-    Format("MATLAB", "_matlab5", "mat", b"MATLAB 5.0"),
-    Format("npy", "_numpy", "npy", b"\x93NUMPY", "open_npy", parts=False),
-    Format("npz", "_numpy", "npz", b"PK\x03\x04", "open_npz"),
-    Format("tar", "_archive", "tar|tgz", b".{257}ustar"),
+    COOL_FORMAT,
+    MatrixFormat("hic", "_hic", "hic", b"HIC\0"),
+    MatrixFormat("MATLAB 7.3", "_matlab73", None, b"MATLAB 7.3"),
+    MatrixFormat("MATLAB", "_matlab5", "mat", b"MATLAB 5.0"),
+    MatrixFormat("npy", "_numpy", "npy", b"\x93NUMPY", "open_npy", parts=False),
+    MatrixFormat("npz", "_numpy", "npz", b"PK\x03\x04", "open_npz"),
+    MatrixFormat("tar", "_archive", "tar|tgz", b".{257}ustar"),
     *(_H5AD, _MARKET, _BOEING, _HICPRO, _RAO, _DENSE),
 )
 _LAYOUTS = {"dense": _DENSE, "triplets": _TRIPLETS, "triangle": _TRIPLETS, "rao": _RAO}
@@ -77,7 +81,7 @@ _DAMAGE = (
 
 
 @contextmanager
-def damage_reported(path: str, format: str) -> Iterator[None]:
+def damage_as_input_error(path: str, format: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -85,13 +89,13 @@ def damage_reported(path: str, format: str) -> Iterator[None]:
     except MemoryError:
         raise InputError(f"{path}: reading it takes more memory than is free") from None
     except _DAMAGE as error:
-        detail = " ".join(reason(error).split())[:200]
+        detail = " ".join(describe_error(error).split())[:200]
         raise InputError(
             f"{path}: cannot read this as {format}; it may be truncated or damaged ({detail})"
         ) from error
 
 
-def read_head(path: str) -> bytes:
+def read_first_bytes(path: str) -> bytes:
     """A file's first bytes, after any decompression."""
     if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
         raise InputError(f"{path}: a pipe or device cannot be read twice. Save it to a file.")
@@ -99,19 +103,19 @@ def read_head(path: str) -> bytes:
         try:
             return file.read(512)
         except READ_ERRORS as error:
-            raise InputError(f"{path}: cannot read this: {reason(error)}") from None
+            raise InputError(f"{path}: cannot read this: {describe_error(error)}") from None
 
 
-def detect(request: Request) -> Format:
+def detect_format(request: MatrixRequest) -> MatrixFormat:
     path = request.path
     if not os.path.isfile(path) and (format := _of_folder(path)):
         return format
-    head, named = read_head(path), _by_name(path)
+    head, named = read_first_bytes(path), _by_name(path)
     if not head:
         raise request.error("the file is empty")
     for format in _FORMATS:
         if format.magic and re.match(format.magic, head, re.DOTALL):
-            return _H5AD if format is COOL and named is _H5AD else format
+            return _H5AD if format is COOL_FORMAT and named is _H5AD else format
     with open_text(path, lenient=True) as file:
         if named is not None and (named.magic or named is _H5AD):
             return named
@@ -125,7 +129,7 @@ def detect(request: Request) -> Format:
     return _of_text(request, named)
 
 
-def _of_text(request: Request, named: Format | None) -> Format:
+def _of_text(request: MatrixRequest, named: MatrixFormat | None) -> MatrixFormat:
     if request.part in _LAYOUTS:
         return _LAYOUTS[request.part]
     if (
@@ -139,14 +143,14 @@ def _of_text(request: Request, named: Format | None) -> Format:
     return _RAO if named is _RAO else _DENSE
 
 
-def _of_folder(path: str) -> Format | None:
+def _of_folder(path: str) -> MatrixFormat | None:
     """The format of a store, or None if `path` is no folder."""
     if is_url(path) and _by_name(path):
         return None
     if is_store(path):
-        return STORE
+        return STORE_FORMAT
     if path.rstrip("/").lower().endswith(".zarr") or os.path.isdir(path):
-        with damage_reported(path, "zarr"):
+        with damage_as_input_error(path, "zarr"):
             folder = folder_at(path)
             marks = [mark for name in _ZARR_MARKS if (mark := folder.get(name)) is not None]
         if any(b'"dask_opt"' in mark for mark in marks):
@@ -158,7 +162,7 @@ def _of_folder(path: str) -> Format | None:
     return None
 
 
-def _by_name(path: str) -> Format | None:
+def _by_name(path: str) -> MatrixFormat | None:
     for format in _FORMATS:
         if format.suffix and re.search(rf"\.({format.suffix})(\.gz|\.bz2|\.xz)?$", path.lower()):
             return format

@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from dask_opt import InputError
-from dask_opt.storage.formats._source import Request, Source
-from dask_opt.storage.matrix import Batch, Bins
+from dask_opt.storage.formats._source import MatrixRequest, MatrixSource
+from dask_opt.storage.matrix import Bins, EntryBatch
 
 
-def choose_resolution(offered: Collection[int], request: Request) -> int:
+def choose_resolution(offered: Collection[int], request: MatrixRequest) -> int:
     """The resolution that ``::/resolutions/N`` or the option names, or the only one."""
     wanted = set() if request.resolution is None else {request.resolution}
     if part := (request.part or "").strip("/").removeprefix("resolutions/"):
@@ -23,7 +23,7 @@ def choose_resolution(offered: Collection[int], request: Request) -> int:
     raise request.error(f"{cause}. Choose one as FILE::/resolutions/N from: {listed}")
 
 
-def chromosome_rows(bins: Bins | None, request: Request) -> slice:
+def chromosome_rows(bins: Bins | None, request: MatrixRequest) -> slice:
     """The rows of the chromosome that is asked for, or all rows."""
     if bins is None:
         raise request.error("it has no genomic bins, so no chromosome can be chosen")
@@ -33,7 +33,7 @@ def chromosome_rows(bins: Bins | None, request: Request) -> slice:
         raise request.error(str(error)) from None
 
 
-def restrict(source: Source, request: Request) -> Source:
+def restrict_to_chromosome(source: MatrixSource, request: MatrixRequest) -> MatrixSource:
     """Keep the contacts within the chromosome that is asked for, unless the reader has done so."""
     if request.chromosome is None:
         return source
@@ -43,7 +43,7 @@ def restrict(source: Source, request: Request) -> Source:
     if len(bins) == len(source.bins):
         return replace(source, bins=bins)
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[EntryBatch]:
         for rows, columns, values in source.batches():
             inside = (rows >= span.start) & (rows < span.stop)
             inside &= (columns >= span.start) & (columns < span.stop)

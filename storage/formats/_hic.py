@@ -13,8 +13,8 @@ import numpy as np
 from dask_opt import import_extra
 from dask_opt.storage import check_memory, check_size, is_url, open_binary
 from dask_opt.storage.formats._genome import choose_resolution, chromosome_rows
-from dask_opt.storage.formats._source import BATCH_ENTRIES, Request, Source
-from dask_opt.storage.matrix import Batch, Bins, Mirror
+from dask_opt.storage.formats._source import BATCH_ENTRIES, MatrixRequest, MatrixSource
+from dask_opt.storage.matrix import Bins, EntryBatch, Mirror
 
 FORMAT = "hic"
 #: The side in bins of the square that one query fetches, which bounds its memory.
@@ -26,7 +26,7 @@ _BYTES_PER_PIXEL = 2
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     hictkpy = import_extra("hictkpy", extra="hic", purpose="Reading a .hic file")
     with _on_disk(request) as path:
         summary = hictkpy.MultiResFile(path)
@@ -46,7 +46,7 @@ def open_matrix(request: Request) -> Iterator[Source]:
         n = len(bins)
         share = os.path.getsize(path) // _BYTES_PER_PIXEL * n // max(count, 1)
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[EntryBatch]:
             seen = 0
             for batch in (
                 _tiles(file, bins) if len(bins.names) <= _MANY_CHROMOSOMES else _pixels(file)
@@ -58,11 +58,13 @@ def open_matrix(request: Request) -> Iterator[Source]:
                 raise request.error("it holds no contacts, or its index is damaged")
 
         entries = min(share, n * (n + 1) // 2)
-        yield Source(FORMAT, (n, n), entries, batches, Mirror.SYMMETRIC, exact=False, bins=bins)
+        yield MatrixSource(
+            FORMAT, (n, n), entries, batches, Mirror.SYMMETRIC, exact=False, bins=bins
+        )
 
 
 @contextmanager
-def _on_disk(request: Request) -> Iterator[str]:
+def _on_disk(request: MatrixRequest) -> Iterator[str]:
     """hictkpy reads only plain local files."""
     if not is_url(request.path) and not request.path.lower().endswith((".gz", ".bz2", ".xz")):
         yield request.path
@@ -74,7 +76,7 @@ def _on_disk(request: Request) -> Iterator[str]:
         yield copy.name
 
 
-def _tiles(file: Any, bins: Bins) -> Iterator[Batch]:
+def _tiles(file: Any, bins: Bins) -> Iterator[EntryBatch]:
     strips = [
         (at, f"{name}\t{bins.start[at]}\t{bins.end[min(at + _TILE, stop) - 1]}")
         for name, (start, stop) in zip(bins.names, itertools.pairwise(bins.offsets), strict=True)
@@ -85,7 +87,7 @@ def _tiles(file: Any, bins: Bins) -> Iterator[Batch]:
         yield tile.row + top, tile.col + left, tile.data
 
 
-def _pixels(file: Any) -> Iterator[Batch]:
+def _pixels(file: Any) -> Iterator[EntryBatch]:
     pixels = ((p.bin1_id, p.bin2_id, p.count) for p in file.fetch(count_type="float"))
     while len(batch := np.fromiter(itertools.islice(pixels, BATCH_ENTRIES), "i8,i8,f8")):
         yield batch["f0"], batch["f1"], batch["f2"]

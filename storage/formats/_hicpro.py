@@ -11,33 +11,33 @@ import numpy as np
 
 from dask_opt import InputError
 from dask_opt.storage import check_memory, file_size, is_url, open_binary
-from dask_opt.storage.formats._source import Request, Source, whole_numbers
+from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, whole_numbers
 from dask_opt.storage.formats._triplets import BYTES_PER_LINE, triplet_blocks
-from dask_opt.storage.matrix import Batch, Bins, Mirror
-from dask_opt.storage.text import TextFile, open_text, quote, to_number
+from dask_opt.storage.matrix import Bins, EntryBatch, Mirror
+from dask_opt.storage.text import TextFile, open_text, quote_for_message, to_number
 
 FORMAT = "HiC-Pro"
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     bed = _find_bed(request)
     with open_text(bed) as file:
         bins, first = _read_bed(file)
     last = first + len(bins) - 1
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[EntryBatch]:
         for block in triplet_blocks(request.path):
             rows, columns = (whole_numbers(block, k, first, last, "bin") - first for k in (0, 1))
             yield rows, columns, block.values[:, 2]
 
     shape, entries = (len(bins), len(bins)), file_size(request.path) // BYTES_PER_LINE
-    yield Source(
+    yield MatrixSource(
         FORMAT, shape, entries, batches, Mirror.SYMMETRIC, exact=False, bins=bins, companions=(bed,)
     )
 
 
-def _find_bed(request: Request) -> str:
+def _find_bed(request: MatrixRequest) -> str:
     if given := request.bed or request.part:
         beside = posixpath.join(posixpath.dirname(request.path), given)
         return given if _exists(given) or not _exists(beside) else beside
@@ -74,14 +74,16 @@ def _read_bed(file: TextFile) -> tuple[Bins, int]:
         if len(numbers) < max(2, len(words) - 1):
             if not starts and not numbers:
                 continue  # Column names, or a genome browser's "track" line.
-            raise file.error(f"expected a chromosome, start, end and number, found {quote(line)}")
+            raise file.error(
+                f"expected a chromosome, start, end and number, found {quote_for_message(line)}"
+            )
         start, end, *number = numbers
         first = number[0] if number and not starts else first
         if number and number[0] != first + len(starts):
             raise file.error(f"expected bin number {first + len(starts)}, found {number[0]}")
         if words[0] != current:
             if (current := words[0]) in offsets:
-                raise file.error(f"the bins of {quote(current)} do not stand together")
+                raise file.error(f"the bins of {quote_for_message(current)} do not stand together")
             offsets[current] = len(starts)
         elif start < starts[-1]:
             raise file.error("the bins are out of order")

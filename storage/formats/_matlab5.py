@@ -17,14 +17,14 @@ from numpy.typing import NDArray
 
 from dask_opt.storage import check_memory, check_size, open_binary
 from dask_opt.storage.formats._source import (
-    Request,
-    Source,
+    MatrixRequest,
+    MatrixSource,
     Take,
     compressed_batches,
     dense_batches,
     read_offsets,
 )
-from dask_opt.storage.matrix import Batch, not_real
+from dask_opt.storage.matrix import EntryBatch, not_real_error
 
 FORMAT = "MATLAB"
 USUAL_NAMES = ("Problem.A", "A")
@@ -132,7 +132,7 @@ class _Variable:
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     with ExitStack() as stack:
         file = stack.enter_context(open_binary(request.path))
         header = file.read(128)
@@ -147,11 +147,11 @@ def open_matrix(request: Request) -> Iterator[Source]:
         name = request.choose(_matrices(variables, request), USUAL_NAMES)
         matrix = variables[name]
         if matrix.flags & _COMPLEX:
-            raise not_real(request.path)
+            raise not_real_error(request.path)
         shape, entries = matrix.shape, matrix.elements[0].count()
         check_size(request.path, shape, entries if matrix.kind == _SPARSE else math.prod(shape))
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[EntryBatch]:
             if matrix.kind != _SPARSE:
                 return dense_batches(reader(matrix, matrix.elements[0]), shape, by_rows=False)
             rows, starts, values = matrix.elements
@@ -171,7 +171,7 @@ def open_matrix(request: Request) -> Iterator[Source]:
             if element.kind == _UTF8:
                 codes = np.frombuffer(codes.tobytes().decode().encode("utf-32-le"), "<u4")
             labels = decode_labels(codes.reshape(text.shape, order="F"))
-        yield Source(FORMAT, shape, entries, batches, exact=False, labels=labels)
+        yield MatrixSource(FORMAT, shape, entries, batches, exact=False, labels=labels)
 
 
 def decode_labels(codes: NDArray[Any]) -> tuple[str, ...]:
@@ -180,7 +180,7 @@ def decode_labels(codes: NDArray[Any]) -> tuple[str, ...]:
     return tuple(row.tobytes().decode("utf-32-le", "replace").rstrip(" \0") for row in rows)
 
 
-def _matrices(variables: dict[str, _Variable], request: Request) -> list[str]:
+def _matrices(variables: dict[str, _Variable], request: MatrixRequest) -> list[str]:
     """The variables to choose from. Scalars and vectors count only if asked for, or alone."""
     numeric = [name for name, variable in variables.items() if variable.kind != _CHAR]
     wide = [name for name in numeric if min(variables[name].shape) > 1 or name in USUAL_NAMES]

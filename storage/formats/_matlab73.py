@@ -9,8 +9,8 @@ import h5py
 from dask_opt.storage import check_memory, check_size
 from dask_opt.storage.formats._matlab5 import LABELS, USUAL_NAMES, decode_labels
 from dask_opt.storage.formats._source import (
-    Request,
-    Source,
+    MatrixRequest,
+    MatrixSource,
     compressed_batches,
     dense_batches,
     flattened,
@@ -19,14 +19,14 @@ from dask_opt.storage.formats._source import (
     slicer,
     text_of,
 )
-from dask_opt.storage.matrix import Batch, not_real
+from dask_opt.storage.matrix import EntryBatch, not_real_error
 
 FORMAT = "MATLAB 7.3"
 _MAX_DEPTH = 8
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_hdf5(request.path) as file:
         nodes = dict(_walk(file, "", 0))
         numeric = {name: node for name, node in nodes.items() if _class(node) != "char"}
@@ -38,9 +38,9 @@ def open_matrix(request: Request) -> Iterator[Source]:
         entries = 0 if values is None else values.size
         check_size(request.path, shape, entries)
         if values is not None and values.dtype.kind not in "biuf":
-            raise not_real(request.path, values.dtype)
+            raise not_real_error(request.path, values.dtype)
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[EntryBatch]:
             if not sparse:
                 return dense_batches(flattened(node), shape, by_rows=False)
             offsets = read_offsets(request.path, slicer(node["jc"]), shape[1], entries)
@@ -51,7 +51,7 @@ def open_matrix(request: Request) -> Iterator[Source]:
         if name == USUAL_NAMES[0] and text is not None and _shape(text)[0] == shape[0]:
             check_memory(request.path, "its labels", 16 * text.size + 64 * shape[0])
             labels = decode_labels(text[...].T) if _class(text) == "char" else None
-        yield Source(FORMAT, shape, entries, batches, exact=sparse, labels=labels)
+        yield MatrixSource(FORMAT, shape, entries, batches, exact=sparse, labels=labels)
 
 
 def _walk(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:

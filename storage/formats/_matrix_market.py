@@ -15,9 +15,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dask_opt.storage import check_memory, check_size
-from dask_opt.storage.formats._source import Request, Source, whole_numbers
-from dask_opt.storage.matrix import Batch, Mirror, expand_offsets, not_real
-from dask_opt.storage.text import NumberBlock, TextFile, open_text, quote
+from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, whole_numbers
+from dask_opt.storage.matrix import EntryBatch, Mirror, expand_offsets, not_real_error
+from dask_opt.storage.text import NumberBlock, TextFile, open_text, quote_for_message
 
 FORMAT = "Matrix Market"
 _FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
@@ -34,12 +34,12 @@ def is_banner(line: str) -> bool:
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_text(request.path, lenient=True) as file:
         yield parse(file)
 
 
-def parse(file: TextFile) -> Source:
+def parse(file: TextFile) -> MatrixSource:
     dense, pattern, mirror = _read_banner(file)
     line = file.next_line(comments="%")
     if line is None:
@@ -47,19 +47,19 @@ def parse(file: TextFile) -> Source:
     words = line.split(None, 3)
     if len(words) != 3 - dense or not all(w.isdecimal() and len(w) < 40 for w in words):
         expected = "rows and columns" if dense else "rows, columns and entries"
-        raise file.error(f"expected the numbers of {expected}, found {quote(line)}")
+        raise file.error(f"expected the numbers of {expected}, found {quote_for_message(line)}")
     shape = m, n = int(words[0]), int(words[1])
     if mirror and m != n:
         raise file.error(f"a matrix of {m} x {n} cannot be symmetric")
     count = int(words[2]) if not dense else n * (n + mirror) // 2 if mirror else m * n
     check_size(f"{file.name}, line {file.line}", shape, count)
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[EntryBatch]:
         if dense:
             return _dense_entries(file, shape, count, mirror)
         return _sparse_entries(file, shape, count, pattern)
 
-    return Source(FORMAT, shape, count, batches, mirror, exact=False)
+    return MatrixSource(FORMAT, shape, count, batches, mirror, exact=False)
 
 
 def _read_banner(file: TextFile) -> tuple[bool, bool, Mirror]:
@@ -67,16 +67,16 @@ def _read_banner(file: TextFile) -> tuple[bool, bool, Mirror]:
     if line is None:
         raise file.error("the file is empty", 0)
     if not is_banner(line):
-        raise file.error(f"expected '%%MatrixMarket matrix ...', found {quote(line)}")
+        raise file.error(f"expected '%%MatrixMarket matrix ...', found {quote_for_message(line)}")
     words = line.lstrip("% ").lower().split()[1:]
     if "complex" in words:
-        raise not_real(file.name)
+        raise not_real_error(file.name)
     kind, layout, field, symmetry = (words + [""] * 4)[:4]
     known = layout in ("coordinate", "array") and field in _FIELDS and symmetry in _MIRRORS
     if kind != "matrix" or not known or (layout, field) == ("array", "pattern"):
         raise file.error(
             f"expected a header such as '%%MatrixMarket matrix coordinate real general', "
-            f"found {quote(line)}"
+            f"found {quote_for_message(line)}"
         )
     return layout == "array", field == "pattern", _MIRRORS[symmetry]
 
@@ -97,7 +97,7 @@ def _counted(file: TextFile, columns: int, count: int) -> Iterator[tuple[int, Nu
 
 def _sparse_entries(
     file: TextFile, shape: tuple[int, int], count: int, pattern: bool
-) -> Iterator[Batch]:
+) -> Iterator[EntryBatch]:
     width = 3 - pattern
     if pattern and (line := file.next_line(comments="%")) is not None:
         file.unread(line)
@@ -115,7 +115,7 @@ def _sparse_entries(
 
 def _dense_entries(
     file: TextFile, shape: tuple[int, int], count: int, mirror: Mirror
-) -> Iterator[Batch]:
+) -> Iterator[EntryBatch]:
     m, n = shape
     check_memory(file.name, f"the offsets of its {n:,} columns", 32 * n)
     first_rows = np.arange(n) + (mirror is Mirror.SKEW) if mirror else np.zeros(n, dtype=np.int64)

@@ -4,27 +4,27 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dask_opt.storage.formats._genome import chromosome_rows
-from dask_opt.storage.formats._source import BATCH_ENTRIES, Request, Source
-from dask_opt.storage.matrix import Batch, cut_rows, open_store
+from dask_opt.storage.formats._source import BATCH_ENTRIES, MatrixRequest, MatrixSource
+from dask_opt.storage.matrix import EntryBatch, cut_rows, open_store
 
 FORMAT = "store"
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     store = open_store(request.path)
     whole = request.chromosome is None
     rows = slice(0, store.shape[0]) if whole else chromosome_rows(store.bins, request)
     columns = slice(0, store.shape[1]) if whole else rows
     offsets = store.indptr[rows.start : rows.stop + 1]
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[EntryBatch]:
         for start, stop in cut_rows(offsets - offsets[0], BATCH_ENTRIES):
             block = store.read_rows(rows.start + start, rows.start + stop)[:, columns].tocoo()
             yield block.row + start, block.col, block.data
 
     bins = store.bins
-    yield Source(
+    yield MatrixSource(
         FORMAT,
         (rows.stop - rows.start, columns.stop - columns.start),
         int(offsets[-1] - offsets[0]),

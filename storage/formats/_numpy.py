@@ -15,15 +15,15 @@ from scipy import sparse
 from dask_opt import InputError, IntArray
 from dask_opt.storage import check_memory, check_size, open_binary
 from dask_opt.storage.formats._source import (
-    Request,
-    Source,
+    MatrixRequest,
+    MatrixSource,
     compressed_batches,
     dense_batches,
     integers,
     read_offsets,
     spans,
 )
-from dask_opt.storage.matrix import Batch, not_real
+from dask_opt.storage.matrix import EntryBatch, not_real_error
 
 
 class ArrayStream:
@@ -36,7 +36,7 @@ class ArrayStream:
         self.shape, self.fortran, self.dtype = header
         self.size = math.prod(self.shape)
         if self.dtype.kind not in kinds:
-            raise not_real(name, "pickled objects" if self.dtype.hasobject else self.dtype)
+            raise not_real_error(name, "pickled objects" if self.dtype.hasobject else self.dtype)
         check_size(name, (0, 0), -1 if min(self.shape, default=0) < 0 else 0)
 
     def take(self, start: int, stop: int) -> NDArray[Any]:
@@ -58,13 +58,13 @@ class ArrayStream:
 
 
 @contextmanager
-def open_npy(request: Request) -> Iterator[Source]:
+def open_npy(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_binary(request.path) as file:
         yield _dense(ArrayStream(file, request.path), request, "npy")
 
 
 @contextmanager
-def open_npz(request: Request) -> Iterator[Source]:
+def open_npz(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_binary(request.path) as file, zipfile.ZipFile(file) as archive:
         names = {name[:-4] for name in archive.namelist() if name.endswith(".npy")}
         if "xl/workbook.xml" in archive.namelist():
@@ -84,28 +84,30 @@ def open_npz(request: Request) -> Iterator[Source]:
         shape = _matrix_shape(integers(request.path, array("shape").read()).tolist(), request)
         entries = array("data").size
         check_size(request.path, shape, entries)
-        yield Source("npz", shape, entries, lambda: _sparse_entries(array, layout, shape, request))
+        yield MatrixSource(
+            "npz", shape, entries, lambda: _sparse_entries(array, layout, shape, request)
+        )
 
 
-def _matrix_shape(shape: Any, request: Request) -> tuple[int, int]:
+def _matrix_shape(shape: Any, request: MatrixRequest) -> tuple[int, int]:
     if len(shape) != 2:
         raise request.error(f"expected a matrix, but the array has shape {tuple(shape[:9])}")
     return int(shape[0]), int(shape[1])
 
 
-def _dense(array: ArrayStream, request: Request, format: str) -> Source:
+def _dense(array: ArrayStream, request: MatrixRequest, format: str) -> MatrixSource:
     shape = _matrix_shape(array.shape, request)
     check_size(request.path, shape, array.size)
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[EntryBatch]:
         return dense_batches(array.take, shape, by_rows=not array.fortran)
 
-    return Source(format, shape, array.size, batches, exact=False)
+    return MatrixSource(format, shape, array.size, batches, exact=False)
 
 
 def _sparse_entries(
-    array: Callable[[str], ArrayStream], layout: str, shape: tuple[int, int], request: Request
-) -> Iterator[Batch]:
+    array: Callable[[str], ArrayStream], layout: str, shape: tuple[int, int], request: MatrixRequest
+) -> Iterator[EntryBatch]:
     name, data = request.path, array("data")
     if layout in ("csr", "csc"):
         offsets = read_offsets(name, array("indptr").take, shape[layout == "csc"], data.size)

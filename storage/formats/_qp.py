@@ -11,10 +11,10 @@ from scipy.sparse import coo_array
 
 from dask_opt import InputError
 from dask_opt.storage import PathLike, atomic_path, check_memory, check_size, open_binary
-from dask_opt.storage.formats._detect import damage_reported, read_head
+from dask_opt.storage.formats._detect import damage_as_input_error, read_first_bytes
 from dask_opt.storage.formats._numpy import ArrayStream
-from dask_opt.storage.formats._source import Request, open_hdf5
-from dask_opt.storage.matrix import Batch
+from dask_opt.storage.formats._source import MatrixRequest, open_hdf5
+from dask_opt.storage.matrix import EntryBatch
 
 if TYPE_CHECKING:
     from dask_opt.quadratic import NormQPResult
@@ -70,16 +70,16 @@ def read_qp(path: PathLike) -> QPFile:
     ['P', 'q', 'r_max']
     """
     name = os.fspath(path)
-    head = read_head(name)
+    head = read_first_bytes(name)
     if head.startswith(b"PK"):
         with (
-            damage_reported(name, "npz"),
+            damage_as_input_error(name, "npz"),
             open_binary(name) as file,
             zipfile.ZipFile(file) as archive,
         ):
             return _collect(name, _Npz(name, archive))
     if head.startswith(b"MATLAB"):
-        with damage_reported(name, "MATLAB"):
+        with damage_as_input_error(name, "MATLAB"):
             return _collect(name, _Matlab(name, head))
     raise InputError(
         f"{name}: this is neither an .npz file nor a MATLAB file of version 5 or later. "
@@ -128,12 +128,12 @@ class _Matlab:
             self._open = _matlab5.open_matrix
 
     def read(self, name: str) -> Any:
-        with self._open(Request(self._path, name)) as source:
+        with self._open(MatrixRequest(self._path, name)) as source:
             check_memory(self._path, f"its array {name}", 48 * source.entries)
             return _from_entries(self._path, source.batches(), *source.shape)
 
 
-def _from_entries(path: str, batches: Iterable[Batch], height: int, width: int) -> Any:
+def _from_entries(path: str, batches: Iterable[EntryBatch], height: int, width: int) -> Any:
     """A sparse matrix, or a dense one if it is a vector. Infinite entries stay."""
     check_size(path, (height, width))
     check_memory(path, f"an array of {height:,} x {width:,}", 64 * max(height, width))
@@ -168,7 +168,7 @@ def _collect(path: str, file: _Npz | _Matlab) -> QPFile:
     return QPFile(arguments, tuple(name for name in file.names if name not in chosen.values()))
 
 
-def write_solution(path: PathLike, result: "NormQPResult") -> None:
+def write_qp_solution(path: PathLike, result: "NormQPResult") -> None:
     """Write the fields of a result as plain arrays, which ``numpy.load`` reads."""
     fields: dict[str, Any] = asdict(result) | {"status": str(result.status)}
     with atomic_path(path) as scratch:

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from dask_opt import IntArray
 from dask_opt.storage import check_size
-from dask_opt.storage.formats._source import Request, Source, Spool, read_offsets, spans
-from dask_opt.storage.matrix import Batch, Mirror, expand_offsets, not_real
-from dask_opt.storage.text import TextFile, open_text, quote, to_number
+from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool, read_offsets, spans
+from dask_opt.storage.matrix import EntryBatch, Mirror, expand_offsets, not_real_error
+from dask_opt.storage.text import TextFile, open_text, quote_for_message, to_number
 
 FORMAT = "Rutherford-Boeing"
 #: The third line: a type such as RSA, then rows, columns and entries.
@@ -26,32 +26,36 @@ _MIRRORS = {"s": Mirror.SYMMETRIC, "h": Mirror.SYMMETRIC, "z": Mirror.SKEW}
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_text(request.path, lenient=True) as file:
         yield parse(file, request.scratch)
 
 
-def parse(file: TextFile, scratch: str | None) -> Source:
+def parse(file: TextFile, scratch: str | None) -> MatrixSource:
     _next(file, blank=True)  # The title.
     line_counts = _next(file).split()
     line = _next(file)
     if not (match := TYPE_LINE.fullmatch(line)):
-        raise file.error(f"expected a type such as RUA and three sizes, found {quote(line)}")
+        raise file.error(
+            f"expected a type such as RUA and three sizes, found {quote_for_message(line)}"
+        )
     field, symmetry, storage = (letter.lower() for letter in match.groups()[:3])
     m, n, count = map(int, match.groups()[3:6])
     if field == "c":
-        raise not_real(file.name)
+        raise not_real_error(file.name)
     if storage == "e":
         raise file.error("the matrix is in finite elements; only assembled ones are supported")
     check_size(f"{file.name}, line {file.line}", (m, n), count)
     line = _next(file)
     layouts = [(int(k or 1), int(w)) for k, w in _FORTRAN_FORMAT.findall(line.replace(" ", ""))]
     if len(layouts) < (2 if field in "pq" else 3) or not all(k and w for k, w in layouts):
-        raise file.error(f"expected Fortran formats such as (10I8), found {quote(line)}")
+        raise file.error(
+            f"expected Fortran formats such as (10I8), found {quote_for_message(line)}"
+        )
     if len(line_counts) > 4 and line_counts[4].strip("0"):
         _next(file)  # Harwell-Boeing describes its right-hand sides here.
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[EntryBatch]:
         pointers = _Section(file, layouts[0], n + 1, "column pointers")
         offsets = read_offsets(file.name, pointers.integers, n, count, base=1)
         if offsets[-1] != count:
@@ -65,7 +69,9 @@ def parse(file: TextFile, scratch: str | None) -> Source:
                 numbers = np.ones(stop - start) if values is None else values.take(stop - start)
                 yield indices, expand_offsets(offsets, start, stop), numbers
 
-    return Source(FORMAT, (m, n), count, batches, _MIRRORS.get(symmetry, Mirror.NONE), exact=False)
+    return MatrixSource(
+        FORMAT, (m, n), count, batches, _MIRRORS.get(symmetry, Mirror.NONE), exact=False
+    )
 
 
 def _next(file: TextFile, *, blank: bool = False) -> str:
@@ -117,5 +123,7 @@ class _Section:
         # Fortran drops the E before an exponent of three digits.
         numbers = [to_number(re.sub(r"(?<=[\d.])(?=[-+]\d{3}$)", "e", word)) for word in words]
         if None in numbers:
-            raise self._file.error(f"expected {count} {self._what}, found {quote(line.strip())}")
+            raise self._file.error(
+                f"expected {count} {self._what}, found {quote_for_message(line.strip())}"
+            )
         return [number for number in numbers if number is not None]

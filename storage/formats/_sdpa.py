@@ -10,8 +10,8 @@ import numpy as np
 from dask_opt import LARGEST_ENTRY, BoolArray, FloatArray, IntArray
 from dask_opt.conic import MAX_ORDER, MAX_ROWS
 from dask_opt.storage import PathLike, check_memory
-from dask_opt.storage.matrix import SDPProblem, block_lengths
-from dask_opt.storage.text import TextFile, open_text, quote, to_number
+from dask_opt.storage.matrix import SDPProblem, packed_block_lengths
+from dask_opt.storage.text import TextFile, open_text, quote_for_message, to_number
 
 MAX_VARIABLES = 50_000_000
 MAX_BLOCKS = 1_000_000
@@ -84,7 +84,9 @@ def _header_numbers(file: TextFile, count: int, what: str) -> list[float]:
             if value is None and len(numbers) >= count and word[0].isalpha():
                 break
             if value is None or not abs(value) <= LARGEST_ENTRY:
-                raise file.error(f"expected {what} of an SDPA file, but found {quote(word)}")
+                raise file.error(
+                    f"expected {what} of an SDPA file, but found {quote_for_message(word)}"
+                )
             numbers.append(value)
     if len(numbers) > count:
         hint = " (write decimals with a point)" if re.search(r"\d,\d", line or "") else ""
@@ -104,7 +106,7 @@ def _header_counts(file: TextFile, count: int, what: str, low: int, high: int) -
 
 
 def _check_sizes(file: TextFile, sizes: tuple[int, ...]) -> None:
-    rows = int(block_lengths(sizes).sum())
+    rows = int(packed_block_lengths(sizes).sum())
     if rows > MAX_ROWS:
         raise file.error(f"the blocks' triangles hold {rows:,} entries; the limit is {MAX_ROWS:,}")
 
@@ -169,7 +171,9 @@ def _parse_carefully(file: TextFile, batch: list[tuple[int, str]]) -> _Body:
         for word in words:
             value = to_number(word)
             if value is None or not abs(value) <= LARGEST_ENTRY:
-                cause = f"{quote(word)} is not a number of size at most {LARGEST_ENTRY:g}"
+                cause = (
+                    f"{quote_for_message(word)} is not a number of size at most {LARGEST_ENTRY:g}"
+                )
                 raise file.error(cause, number)
             numbers.append(value)
         if words:

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from dask_opt import InputError, IntArray
 from dask_opt.storage import check_memory, check_size, is_url, open_binary
-from dask_opt.storage.matrix import Batch, Bins, Mirror, expand_offsets
+from dask_opt.storage.matrix import Bins, EntryBatch, Mirror, expand_offsets
 from dask_opt.storage.text import NumberBlock
 
 #: The most entries that a binary format hands over at once.
@@ -23,7 +23,7 @@ Take = Callable[[int, int], NDArray[Any]]
 
 
 @dataclass(frozen=True)
-class Request:
+class MatrixRequest:
     """A file, and which of the matrices in it is wanted."""
 
     path: str
@@ -54,7 +54,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Source:
+class MatrixSource:
     """An open matrix file whose header has been read."""
 
     format: str
@@ -62,7 +62,7 @@ class Source:
     #: The entries that the file holds, or an estimate.
     entries: int
     #: Reads them, once.
-    batches: Callable[[], Iterable[Batch]]
+    batches: Callable[[], Iterable[EntryBatch]]
     mirror: Mirror = Mirror.NONE
     #: A faster way to the stored entries in memory, as sorted rows.
     rows: Callable[[], csr_array] | None = None
@@ -109,7 +109,7 @@ def integers(name: str, values: NDArray[Any]) -> IntArray:
 
 def compressed_batches(
     name: str, offsets: IntArray, indices: Take, values: Take, *, by_rows: bool
-) -> Iterator[Batch]:
+) -> Iterator[EntryBatch]:
     """The entries of compressed sparse rows, or columns."""
     for start, stop in spans(int(offsets[0]), int(offsets[-1])):
         outer, inner = expand_offsets(offsets, start, stop), integers(name, indices(start, stop))
@@ -119,7 +119,7 @@ def compressed_batches(
         yield (outer, inner, numbers) if by_rows else (inner, outer, numbers)
 
 
-def dense_batches(take: Take, shape: tuple[int, int], *, by_rows: bool) -> Iterator[Batch]:
+def dense_batches(take: Take, shape: tuple[int, int], *, by_rows: bool) -> Iterator[EntryBatch]:
     """The nonzeros of a dense matrix that `take` gives as one long array."""
     for start, stop in spans(0, shape[0] * shape[1]):
         values = take(start, stop)

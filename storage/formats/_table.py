@@ -9,11 +9,17 @@ import numpy as np
 
 from dask_opt import FloatArray, InputError
 from dask_opt.storage import PathLike, check_memory, open_binary
-from dask_opt.storage.formats._detect import damage_reported, read_head
+from dask_opt.storage.formats._detect import damage_as_input_error, read_first_bytes
 from dask_opt.storage.formats._numpy import ArrayStream
-from dask_opt.storage.formats._source import Request, Source, Spool
-from dask_opt.storage.matrix import Batch
-from dask_opt.storage.text import Delimited, is_missing, is_number, open_delimited, quote
+from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool
+from dask_opt.storage.matrix import EntryBatch
+from dask_opt.storage.text import (
+    DelimitedTable,
+    is_missing,
+    is_number,
+    open_delimited,
+    quote_for_message,
+)
 
 _BLOCK_CELLS = 1 << 18
 _TEXT_STEP = 1 << 24
@@ -47,7 +53,7 @@ class Table:
 class _Columns:
     """A table's columns, parted into numbers and text. Iterating gives blocks of the numbers."""
 
-    def __init__(self, table: Delimited, label: int | None = None) -> None:
+    def __init__(self, table: DelimitedTable, label: int | None = None) -> None:
         self._table = table
         if not table.sample:
             raise table.file.error("it has no rows of data", 0)
@@ -62,7 +68,9 @@ class _Columns:
         self.numeric = [k for k in range(table.width) if k not in self.texts]
         if not self.numeric:
             line, row = table.sample[0]
-            raise table.error(f"no column holds numbers, as in {quote(' '.join(row))}", line)
+            raise table.error(
+                f"no column holds numbers, as in {quote_for_message(' '.join(row))}", line
+            )
 
     def names(self) -> tuple[str, ...] | None:
         header = self._table.header
@@ -151,7 +159,7 @@ def read_table(
         labels = tuple(f"{value:.15g}" for value in values[:, at])
         return Table(np.delete(values, at, axis=1), labels=labels)
     with (
-        damage_reported(str(path), "a table"),
+        damage_as_input_error(str(path), "a table"),
         open_delimited(
             path,
             header=header,
@@ -167,7 +175,7 @@ def read_table(
         return _collect(table, named)
 
 
-def _collect(table: Delimited, label: int | None) -> Table:
+def _collect(table: DelimitedTable, label: int | None) -> Table:
     columns, blocks, size = _Columns(table, label), [], 0
     for block in columns:
         blocks.append(block)
@@ -196,9 +204,9 @@ def _position(label: str | int, width: int, name: str, header: list[str] | None 
 
 def _read_npy(path: PathLike) -> FloatArray | None:
     """The array of an .npy file as a matrix, or None for any other file."""
-    if not read_head(str(path)).startswith(b"\x93NUMPY"):
+    if not read_first_bytes(str(path)).startswith(b"\x93NUMPY"):
         return None
-    with damage_reported(str(path), "npy"), open_binary(path) as file:
+    with damage_as_input_error(str(path), "npy"), open_binary(path) as file:
         array = ArrayStream(file, str(path))
         if len(array.shape) not in (1, 2) or not array.size:
             raise InputError(f"{path}: expected a table, but the array has shape {array.shape}")
@@ -233,7 +241,7 @@ def read_vector(path: PathLike) -> FloatArray:
 
 
 @contextmanager
-def open_matrix(request: Request) -> Iterator[Source]:
+def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     """A dense matrix, perhaps with names for its rows and columns."""
     with Spool(request.scratch) as spool:
         with open_delimited(request.path) as table:
@@ -242,7 +250,9 @@ def open_matrix(request: Request) -> Iterator[Source]:
             if len(columns.texts) > 1:
                 line, cells = table.sample[0]
                 at = sorted(columns.texts)[1]
-                raise table.error(f"{quote(cells[at])} is in a second column of text", line, at)
+                raise table.error(
+                    f"{quote_for_message(cells[at])} is in a second column of text", line, at
+                )
             if request.part is None and _may_be_triplets(table):
                 raise request.error(
                     "three columns, two of them whole numbers, are ambiguous. Say FILE::triplets "
@@ -257,11 +267,11 @@ def open_matrix(request: Request) -> Iterator[Source]:
         counting = table.sample[0][1] == [str(k) for k in range(width)] and table.header is None
         skip = int(counting and rows == width + 1 and request.part is None)
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[EntryBatch]:
             return ((i[i >= skip] - skip, j[i >= skip], v[i >= skip]) for i, j, v in spool)
 
         labels = tuple(columns.texts[min(columns.texts)]) if columns.texts else None
-        yield Source(
+        yield MatrixSource(
             "delimited text",
             (rows - skip, width),
             count,
@@ -271,7 +281,7 @@ def open_matrix(request: Request) -> Iterator[Source]:
         )
 
 
-def _may_be_triplets(table: Delimited) -> bool:
+def _may_be_triplets(table: DelimitedTable) -> bool:
     if table.width != 3 or len(table.sample) <= 3 or (table.header and not table.header[0]):
         return False
     return all(cells[0].isdecimal() and cells[1].isdecimal() for _, cells in table.sample)

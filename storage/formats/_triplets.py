@@ -10,8 +10,8 @@ import numpy as np
 
 from dask_opt import InputError
 from dask_opt.storage import MAX_SIDE, check_memory, check_size
-from dask_opt.storage.formats._source import Request, Source, Spool, whole_numbers
-from dask_opt.storage.matrix import Batch, Bins, MatrixInfo, Mirror
+from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool, whole_numbers
+from dask_opt.storage.matrix import Bins, EntryBatch, MatrixInfo, Mirror
 from dask_opt.storage.text import NumberBlock, open_delimited, open_text
 
 #: The length of a usual line, to estimate the entries of a file from its size.
@@ -50,7 +50,7 @@ def triplet_blocks(path: str) -> Iterator[NumberBlock]:
 
 
 @contextmanager
-def open_rao(request: Request) -> Iterator[Source]:
+def open_rao(request: MatrixRequest) -> Iterator[MatrixSource]:
     """Positions in base pairs within one chromosome, or between two. The name tells which."""
     name = posixpath.basename(request.path)
     match = _RAO_NAME.search(name)
@@ -77,19 +77,19 @@ def open_rao(request: Request) -> Iterator[Source]:
         check_size(request.path, shape, count)
         check_memory(request.path, f"its {shape[0]:,} bins", 64 * shape[0])
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[EntryBatch]:
             return ((pairs[0] // step, pairs[1] // step, values) for pairs, values in spool)
 
         if between:
-            yield Source("RAWobserved", shape, count, batches)
+            yield MatrixSource("RAWobserved", shape, count, batches)
             return
         chromosome = match[1] if match else request.chromosome or re.split(r"[._]", name)[0]
         bins = Bins.regular([chromosome], [shape[0] * step], resolution=step)
-        yield Source("RAWobserved", shape, count, batches, Mirror.SYMMETRIC, bins=bins)
+        yield MatrixSource("RAWobserved", shape, count, batches, Mirror.SYMMETRIC, bins=bins)
 
 
 @contextmanager
-def open_triplets(request: Request) -> Iterator[Source]:
+def open_triplets(request: MatrixRequest) -> Iterator[MatrixSource]:
     """A square matrix, counted from 0 if an index is 0, and else from 1."""
     with Spool(request.scratch) as spool:
         count, base, highest = 0, 1, 0
@@ -101,14 +101,14 @@ def open_triplets(request: Request) -> Iterator[Source]:
         if not count:
             raise InputError(f"{request.path}: it has no entries")
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[EntryBatch]:
             return ((pairs[0] - base, pairs[1] - base, values) for pairs, values in spool)
 
         mirror = Mirror.SYMMETRIC if request.part == "triangle" else Mirror.NONE
-        yield Source("triplets", (highest - base + 1,) * 2, count, batches, mirror)
+        yield MatrixSource("triplets", (highest - base + 1,) * 2, count, batches, mirror)
 
 
-def describe_unread(format: str, request: Request, size: int) -> MatrixInfo:
+def describe_without_reading(format: str, request: MatrixRequest, size: int) -> MatrixInfo:
     """What the name and the size of a large text file without a header tell."""
     match = _RAO_NAME.search(posixpath.basename(request.path)) if format == "RAWobserved" else None
     within = format == "RAWobserved" and not _is_between(match)

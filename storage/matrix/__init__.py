@@ -6,13 +6,13 @@ from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
     from dask_opt.storage.matrix._assemble import BYTES_PER_ENTRY as BYTES_PER_ENTRY
-    from dask_opt.storage.matrix._assemble import TOO_LARGE as TOO_LARGE
-    from dask_opt.storage.matrix._assemble import Batch as Batch
+    from dask_opt.storage.matrix._assemble import TOO_LARGE_ADVICE as TOO_LARGE_ADVICE
+    from dask_opt.storage.matrix._assemble import EntryBatch as EntryBatch
     from dask_opt.storage.matrix._assemble import Mirror as Mirror
-    from dask_opt.storage.matrix._assemble import assemble as assemble
-    from dask_opt.storage.matrix._assemble import mirrored as mirrored
-    from dask_opt.storage.matrix._assemble import not_real as not_real
-    from dask_opt.storage.matrix._assemble import row_blocks as row_blocks
+    from dask_opt.storage.matrix._assemble import add_mirror_entries as add_mirror_entries
+    from dask_opt.storage.matrix._assemble import assemble_csr as assemble_csr
+    from dask_opt.storage.matrix._assemble import assemble_row_blocks as assemble_row_blocks
+    from dask_opt.storage.matrix._assemble import not_real_error as not_real_error
     from dask_opt.storage.matrix._bins import Bins as Bins
     from dask_opt.storage.matrix._csr import as_csr as as_csr
     from dask_opt.storage.matrix._csr import check_finite as check_finite
@@ -22,12 +22,12 @@ if TYPE_CHECKING:
     from dask_opt.storage.matrix._labelled import LabelledMatrix as LabelledMatrix
     from dask_opt.storage.matrix._labelled import MatrixInfo as MatrixInfo
     from dask_opt.storage.matrix._sdp_problem import SDPProblem as SDPProblem
-    from dask_opt.storage.matrix._sdp_problem import block_lengths as block_lengths
+    from dask_opt.storage.matrix._sdp_problem import packed_block_lengths as packed_block_lengths
     from dask_opt.storage.matrix._sdp_solution import SDPSolution as SDPSolution
     from dask_opt.storage.matrix._sdp_solution import read_solution as read_solution
-    from dask_opt.storage.matrix._sdp_solution import stored_input as stored_input
-    from dask_opt.storage.matrix._sdp_solution import summarize as summarize
-    from dask_opt.storage.matrix._sdp_solution import write_solution as write_solution
+    from dask_opt.storage.matrix._sdp_solution import solution_input_name as solution_input_name
+    from dask_opt.storage.matrix._sdp_solution import summarize_sdp_result as summarize_sdp_result
+    from dask_opt.storage.matrix._sdp_solution import write_sdp_solution as write_sdp_solution
     from dask_opt.storage.matrix._store import MatrixStore as MatrixStore
     from dask_opt.storage.matrix._store import is_store as is_store
     from dask_opt.storage.matrix._store import open_store as open_store

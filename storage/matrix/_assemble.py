@@ -11,17 +11,17 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 
 from dask_opt import InputError, IntArray
-from dask_opt.storage import check_memory, check_size, reason
+from dask_opt.storage import check_memory, check_size, describe_error
 from dask_opt.storage.matrix._csr import canonical_csr, check_finite, cut_rows, not_finite, place
 
 #: Rows, columns (both from 0) and values.
-Batch = tuple[NDArray[Any], NDArray[Any], NDArray[Any]]
+EntryBatch = tuple[NDArray[Any], NDArray[Any], NDArray[Any]]
 
-#: Entries that are sorted at once, which bounds the memory of `row_blocks`.
+#: Entries that are sorted at once, which bounds the memory of `assemble_row_blocks`.
 RUN_ENTRIES = 1 << 21
 #: The peak while entries become rows in memory, for each entry of the result.
 BYTES_PER_ENTRY = 36
-TOO_LARGE = "Write it to a store with convert_matrix, and read that in row blocks."
+TOO_LARGE_ADVICE = "Write it to a store with convert_matrix, and read that in row blocks."
 
 _RECORD = np.dtype([("row", np.int32), ("column", np.int32), ("value", np.float64)])
 
@@ -34,8 +34,12 @@ class Mirror(IntEnum):
     SKEW = -1
 
 
-def assemble(
-    batches: Iterable[Batch], shape: tuple[int, int], *, name: str, mirror: Mirror = Mirror.NONE
+def assemble_csr(
+    batches: Iterable[EntryBatch],
+    shape: tuple[int, int],
+    *,
+    name: str,
+    mirror: Mirror = Mirror.NONE,
 ) -> csr_array:
     """The matrix of these entries. Repeated entries add up, and zeros are dropped."""
     _check_shape(name, shape, mirror)
@@ -45,11 +49,11 @@ def assemble(
         count += len(batch[0])
         # What is kept so far is in memory already.
         need = count * (BYTES_PER_ENTRY * (2 if mirror else 1) - 16)
-        check_memory(name, f"its first {count:,} entries", need, TOO_LARGE)
-    return mirrored(_to_rows(_join(kept), shape), name, mirror)
+        check_memory(name, f"its first {count:,} entries", need, TOO_LARGE_ADVICE)
+    return add_mirror_entries(_to_rows(_join(kept), shape), name, mirror)
 
 
-def mirrored(stored: csr_array, name: str, mirror: Mirror) -> csr_array:
+def add_mirror_entries(stored: csr_array, name: str, mirror: Mirror) -> csr_array:
     """The whole matrix, given its stored entries as sorted rows, which this may change."""
     if mirror:
         image = stored.T.tocsr()
@@ -59,8 +63,8 @@ def mirrored(stored: csr_array, name: str, mirror: Mirror) -> csr_array:
     return _finish(stored, name, 0)
 
 
-def row_blocks(
-    batches: Iterable[Batch],
+def assemble_row_blocks(
+    batches: Iterable[EntryBatch],
     shape: tuple[int, int],
     *,
     name: str,
@@ -76,7 +80,7 @@ def row_blocks(
     runs = _runs(_checked(batches, shape, name, mirror))
     run = next(runs)
     if len(run[0]) < RUN_ENTRIES:
-        yield mirrored(_to_rows(run, shape), name, mirror)
+        yield add_mirror_entries(_to_rows(run, shape), name, mirror)
         return
     try:
         with tempfile.TemporaryFile(dir=scratch) as file:
@@ -94,7 +98,7 @@ def row_blocks(
                 yield _finish(block, name, start)
     except OSError as error:
         folder = scratch or tempfile.gettempdir()
-        raise InputError(f"{name}: cannot sort it in {folder}: {reason(error)}") from None
+        raise InputError(f"{name}: cannot sort it in {folder}: {describe_error(error)}") from None
 
 
 class _Spill:
@@ -145,13 +149,13 @@ def _check_shape(name: str, shape: tuple[int, int], mirror: Mirror) -> None:
 
 
 def _checked(
-    batches: Iterable[Batch], shape: tuple[int, int], name: str, mirror: Mirror
-) -> Iterator[Batch]:
+    batches: Iterable[EntryBatch], shape: tuple[int, int], name: str, mirror: Mirror
+) -> Iterator[EntryBatch]:
     for rows, columns, values in batches:
         if not len(values):
             continue
         if values.dtype.kind not in "biuf":
-            raise not_real(name, values.dtype)
+            raise not_real_error(name, values.dtype)
         if (
             min(rows.min(), columns.min()) < 0
             or rows.max() >= shape[0]
@@ -174,7 +178,7 @@ def _checked(
         yield rows.astype(np.int32), columns.astype(np.int32), np.ascontiguousarray(values)
 
 
-def not_real(name: str, dtype: object = "complex") -> InputError:
+def not_real_error(name: str, dtype: object = "complex") -> InputError:
     """The error for entries that are complex, or no numbers at all."""
     if "complex" in str(dtype) or "imag" in str(dtype):
         return InputError(
@@ -184,7 +188,7 @@ def not_real(name: str, dtype: object = "complex") -> InputError:
     return InputError(f"{name}: the entries are not numbers, but {dtype}")
 
 
-def _runs(batches: Iterable[Batch]) -> Iterator[Batch]:
+def _runs(batches: Iterable[EntryBatch]) -> Iterator[EntryBatch]:
     """Batches joined to `RUN_ENTRIES` or more, but for the last, which may be empty."""
     kept, count = [], 0
     for batch in batches:
@@ -195,7 +199,7 @@ def _runs(batches: Iterable[Batch]) -> Iterator[Batch]:
     yield _join(kept)
 
 
-def _join(batches: list[Batch]) -> Batch:
+def _join(batches: list[EntryBatch]) -> EntryBatch:
     """All batches as one. Empties the list, to free its memory."""
     batches.append((np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0)))
     rows, columns, values = (np.concatenate(part) for part in zip(*batches, strict=True))
@@ -203,7 +207,7 @@ def _join(batches: list[Batch]) -> Batch:
     return rows, columns, values
 
 
-def _to_rows(batch: Batch, shape: tuple[int, int]) -> csr_array:
+def _to_rows(batch: EntryBatch, shape: tuple[int, int]) -> csr_array:
     return coo_array((batch[2], batch[:2]), shape=shape).tocsr()
 
 

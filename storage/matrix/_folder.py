@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from dask_opt import InputError
-from dask_opt.storage import PathLike, is_url, reason, sync
+from dask_opt.storage import PathLike, describe_error, is_url, sync_to_disk
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Folder:
         os.makedirs(self.path, exist_ok=True)
 
     def sync(self) -> None:
-        sync(self.path)
+        sync_to_disk(self.path)
 
     def remove(self) -> None:
         with suppress(FileNotFoundError):
@@ -150,7 +150,7 @@ class RemoteFolder(Folder):
         except NotImplementedError:
             raise OSError("this kind of URL can only be read") from None
         except Exception as error:  # Each of fsspec's back ends raises its own client's errors.
-            raise OSError(reason(error)) from error
+            raise OSError(describe_error(error)) from error
 
 
 def folder_at(url: PathLike) -> Folder:
@@ -162,7 +162,7 @@ def folder_at(url: PathLike) -> Folder:
     try:
         filesystem, path = fsspec.url_to_fs(os.fspath(url))
     except (ValueError, ImportError, OSError) as error:
-        raise InputError(f"{url}: cannot open this URL: {reason(error)}") from None
+        raise InputError(f"{url}: cannot open this URL: {describe_error(error)}") from None
     if "file" in filesystem.protocol and not hasattr(filesystem, "fs"):
         return Folder(os.path.realpath(path))
     return RemoteFolder(path.rstrip("/"), filesystem)

@@ -20,7 +20,7 @@ from dask_opt.conic import (
 )
 
 
-def block_lengths(sizes: Sequence[int]) -> IntArray:
+def packed_block_lengths(sizes: Sequence[int]) -> IntArray:
     """The rows that each block takes when packed. A negative size marks a diagonal block."""
     n = np.array(sizes, dtype=np.int64)
     return np.where(n < 0, -n, n * (n + 1) // 2)
@@ -28,7 +28,7 @@ def block_lengths(sizes: Sequence[int]) -> IntArray:
 
 def unpack_blocks(sizes: Sequence[int], packed: FloatArray) -> tuple[FloatArray, ...]:
     """A matrix for each block of a packed vector; for a diagonal block, its diagonal."""
-    parts = np.split(packed, np.cumsum(block_lengths(sizes))[:-1])
+    parts = np.split(packed, np.cumsum(packed_block_lengths(sizes))[:-1])
     return tuple(part if n < 0 else smat(part) for n, part in zip(sizes, parts, strict=True))
 
 
@@ -73,7 +73,7 @@ class SDPProblem:
         sizes = tuple(_whole_numbers(self.block_sizes, "block_sizes").tolist())
         if not sizes or 0 in sizes or max(sizes) > MAX_ORDER or min(sizes) < -MAX_ROWS:
             raise InputError(f"block_sizes must be from {-MAX_ROWS:,} to {MAX_ORDER:,}, and not 0")
-        if block_lengths(sizes).sum() > MAX_ROWS:
+        if packed_block_lengths(sizes).sum() > MAX_ROWS:
             raise InputError(f"the blocks' triangles may hold at most {MAX_ROWS:,} entries")
         object.__setattr__(self, "block_sizes", sizes)
         for name in ("c", "value"):
@@ -98,7 +98,7 @@ class SDPProblem:
 
     def to_conic(self) -> tuple[None, FloatArray, sp.csc_array, FloatArray, list[Cone]]:
         """P, q, A, b and the cones for `solve_conic`, whose s is then X and whose y is Y."""
-        lengths = block_lengths(self.block_sizes)
+        lengths = packed_block_lengths(self.block_sizes)
         diagonal = np.array(self.block_sizes)[self.block] < 0
         rows = (np.cumsum(lengths) - lengths)[self.block]
         rows += np.where(diagonal, self.row, packed_index(self.row, self.column))

@@ -8,11 +8,11 @@ from typing import Any
 
 from dask_opt import FloatArray, InputError, Status
 from dask_opt.conic import ConicResult
-from dask_opt.storage import PathLike, check_memory, reason
+from dask_opt.storage import PathLike, check_memory, describe_error
 from dask_opt.storage.matrix import _store_replacement as layout
 from dask_opt.storage.matrix._arrays import Array, DamagedError, write_group
 from dask_opt.storage.matrix._folder import Folder, folder_at
-from dask_opt.storage.matrix._sdp_problem import block_lengths, unpack_blocks
+from dask_opt.storage.matrix._sdp_problem import packed_block_lengths, unpack_blocks
 
 KIND = "solution"
 _CHUNK = 1 << 20
@@ -47,7 +47,7 @@ class SDPSolution:
     attrs: dict[str, Any] = field(repr=False)
 
 
-def summarize(result: ConicResult) -> dict[str, Any]:
+def summarize_sdp_result(result: ConicResult) -> dict[str, Any]:
     """The status and figures of a result, as JSON can hold them."""
     figures = {key: getattr(result, key) for key in _FIGURES}
     if result.certificate is not None:
@@ -61,7 +61,7 @@ def _array(folder: Folder, key: str, length: int) -> Array:
     return Array(folder.child(key), "float64", length, max(1, min(_CHUNK, length)))
 
 
-def write_solution(
+def write_sdp_solution(
     url: PathLike, block_sizes: Sequence[int], result: ConicResult, attrs: Mapping[str, Any]
 ) -> None:
     """Store a result. An earlier solution at `url` stays until the new one is whole."""
@@ -74,7 +74,7 @@ def write_solution(
         "format_version": layout.FORMAT_VERSION,
         "variables": len(result.x),
         "block_sizes": list(block_sizes),
-        "attrs": {**attrs, **summarize(result)},
+        "attrs": {**attrs, **summarize_sdp_result(result)},
     }
     try:
         staging = layout.begin(place, name, kind=KIND)
@@ -89,10 +89,10 @@ def write_solution(
         finally:
             layout.discard(staging, place)
     except OSError as error:
-        raise InputError(f"{name}: cannot write this solution: {reason(error)}") from None
+        raise InputError(f"{name}: cannot write this solution: {describe_error(error)}") from None
 
 
-def stored_input(url: PathLike) -> str | None:
+def solution_input_name(url: PathLike) -> str | None:
     """The name of the input whose solution is at `url`, if there is one."""
     try:
         found = layout.locate(folder_at(url), os.fspath(url), kind=KIND)
@@ -117,14 +117,14 @@ def read_solution(url: PathLike) -> SDPSolution:
     except InputError:
         raise
     except (DamagedError, OSError) as error:
-        raise InputError(f"{name}: cannot read this solution: {reason(error)}") from None
+        raise InputError(f"{name}: cannot read this solution: {describe_error(error)}") from None
     except (LookupError, TypeError, ValueError, OverflowError):
         raise InputError(f"{name}: this solution's zarr.json is damaged") from None
 
 
 def _load(folder: Folder, manifest: dict[str, Any], name: str) -> SDPSolution:
     sizes, attrs, variables = manifest["block_sizes"], manifest["attrs"], manifest["variables"]
-    status, rows = Status(attrs["status"]), int(block_lengths(sizes).sum())
+    status, rows = Status(attrs["status"]), int(packed_block_lengths(sizes).sum())
     check_memory(name, "this solution", 56 * rows + 8 * variables)
 
     def blocks(key: str) -> tuple[FloatArray, ...]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from dask_opt import InputError, IntArray
-from dask_opt.storage import PathLike, check_memory, check_size, is_url, reason
+from dask_opt.storage import PathLike, check_memory, check_size, describe_error, is_url
 from dask_opt.storage.matrix._arrays import TEXT, Array, DamagedError
 from dask_opt.storage.matrix._bins import Bins
 from dask_opt.storage.matrix._csr import BLOCK_ENTRIES, canonical_csr, cut_rows
@@ -173,7 +173,9 @@ class MatrixStore:
                 raise InputError(f"{self.url}: this store is damaged: {error}") from None
             self._check_unchanged()
         except OSError as error:
-            raise InputError(f"{self.url}: cannot read this store: {reason(error)}") from None
+            raise InputError(
+                f"{self.url}: cannot read this store: {describe_error(error)}"
+            ) from None
 
     def _check_unchanged(self) -> None:
         if (read_manifest(self._folder, self.url) or {}).get("id") != self.id:
@@ -211,7 +213,7 @@ def open_store(url: PathLike) -> MatrixStore:
     try:
         found = locate(folder_at(url), str(url))
     except OSError as error:
-        raise InputError(f"{url}: cannot read this store: {reason(error)}") from None
+        raise InputError(f"{url}: cannot read this store: {describe_error(error)}") from None
     if found is None:
         raise InputError(f"{url}: no matrix store is here, or only an incomplete one")
     return MatrixStore(absolute(url), *found)

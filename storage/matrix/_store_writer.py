@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dask_opt import InputError, IntArray
-from dask_opt.storage import PathLike, check_size, reason
+from dask_opt.storage import PathLike, check_size, describe_error
 from dask_opt.storage.matrix import _store_replacement as layout
 from dask_opt.storage.matrix._arrays import TEXT, Array, DamagedError, write_group
 from dask_opt.storage.matrix._bins import Bins
@@ -59,7 +59,9 @@ class _Staging:
                 "its place, or this machine may not see that folder."
             ) from None
         except OSError as error:
-            raise InputError(f"{self.url}: cannot write this store: {reason(error)}") from None
+            raise InputError(
+                f"{self.url}: cannot write this store: {describe_error(error)}"
+            ) from None
 
     def array(self, key: str, dtype: str, length: int) -> Array:
         return Array(self._folder.child(key), dtype, length, max(1, min(self.chunk, length)))

@@ -7,9 +7,9 @@ from dask_opt import lazy_exports
 if TYPE_CHECKING:
     from dask_opt.storage.runs._directory import claim_directory as claim_directory
     from dask_opt.storage.runs._ledger import Heatmap as Heatmap
-    from dask_opt.storage.runs._ledger import History as History
+    from dask_opt.storage.runs._ledger import JobLedger as JobLedger
     from dask_opt.storage.runs._ledger import JobRecord as JobRecord
-    from dask_opt.storage.runs._ledger import Ledger as Ledger
+    from dask_opt.storage.runs._ledger import ResidualHistory as ResidualHistory
     from dask_opt.storage.runs._lock import is_locked as is_locked
     from dask_opt.storage.runs._sqlite import LEDGER_NAME as LEDGER_NAME
     from dask_opt.storage.runs._sqlite import STUDY_NAME as STUDY_NAME

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from dask_opt import InputError
-from dask_opt.storage.runs._ledger import Ledger
+from dask_opt.storage.runs._ledger import JobLedger
 from dask_opt.storage.runs._lock import lock_directory
 from dask_opt.storage.runs._sqlite import LEDGER_NAME, STUDY_NAME
 
@@ -25,7 +25,7 @@ def claim_directory(directory: Path, command: str) -> Iterator[None]:
     with lock_directory(directory):
         if has_ledger():
             # Opened for writing, so that SQLite can repair what a killed run left.
-            with Ledger(directory) as ledger:
+            with JobLedger(directory) as ledger:
                 owner = ledger.meta().get("command", command)
                 if owner != command and any(job.state == "done" for job in ledger.records()):
                     raise _taken(directory, f"'dask-opt {owner}'")

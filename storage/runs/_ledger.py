@@ -44,7 +44,7 @@ CREATE TABLE heatmaps (
 _RECORD_COLUMNS = "name, state, fields, error, details, worker, started, seconds, note"
 
 #: Pairs of an iteration and the residuals reported at it, by name.
-History = list[tuple[int, dict[str, float]]]
+ResidualHistory = list[tuple[int, dict[str, float]]]
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Heatmap:
     data: bytes
 
 
-class Ledger:
+class JobLedger:
     """The file ``jobs.sqlite`` in a run's directory. Every write is committed at once."""
 
     def __init__(self, directory: str | os.PathLike[str], *, readonly: bool = False) -> None:
@@ -135,7 +135,7 @@ class Ledger:
         """The fingerprint of each job's input and settings, by name."""
         return {row[0]: row[1] for row in self._read("SELECT name, fingerprint FROM jobs")}
 
-    def history(self, name: str) -> History:
+    def history(self, name: str) -> ResidualHistory:
         rows = self._read("SELECT history FROM jobs WHERE name = ?", name)
         return [(step, values) for row in rows for step, values in json.loads(row[0])]
 
@@ -159,7 +159,7 @@ class Ledger:
                 fingerprints.items(),
             )
 
-    def update(self, name: str, *, worker: str, note: str | None, history: History) -> None:
+    def update(self, name: str, *, worker: str, note: str | None, history: ResidualHistory) -> None:
         """Record a running job's progress. News that arrives after its end is ignored."""
         with self._lock, self._db:
             self._db.execute(
@@ -168,7 +168,7 @@ class Ledger:
                 (time.time(), worker, note, json.dumps(history), name),
             )
 
-    def finish(self, record: JobRecord, history: History, heatmaps: list[Heatmap]) -> None:
+    def finish(self, record: JobRecord, history: ResidualHistory, heatmaps: list[Heatmap]) -> None:
         """Record how a job ended, in one transaction."""
         values = {**vars(record), "fields": json.dumps(record.fields)}
         with self._lock, self._db:

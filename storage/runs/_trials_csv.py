@@ -12,7 +12,14 @@ from dask_opt import InputError
 from dask_opt.bayes import Categorical, Parameter, Space
 from dask_opt.storage import PathLike
 from dask_opt.storage.runs._trial import Trial, TrialState
-from dask_opt.storage.text import Delimited, is_missing, is_number, open_delimited, quote, to_number
+from dask_opt.storage.text import (
+    DelimitedTable,
+    is_missing,
+    is_number,
+    open_delimited,
+    quote_for_message,
+    to_number,
+)
 
 MAX_TRIALS = 1_000_000
 
@@ -112,24 +119,30 @@ def read_trials_csv(path: PathLike, space: Space) -> list[Trial]:
     return trials
 
 
-def _find_column(table: Delimited, spellings: list[str]) -> int:
+def _find_column(table: DelimitedTable, spellings: list[str]) -> int:
     for spelling in spellings:
         if (found := table.column(spelling)) is not None:
             return found
-    present = ", ".join(map(quote, (table.header or [])[:30]))
-    raise table.file.error(f"no column is named {quote(spellings[0])}; there are {present}", 0)
+    present = ", ".join(map(quote_for_message, (table.header or [])[:30]))
+    raise table.file.error(
+        f"no column is named {quote_for_message(spellings[0])}; there are {present}", 0
+    )
 
 
-def _read_state(table: Delimited, line: int, cells: list[str], at: int | None) -> TrialState:
+def _read_state(table: DelimitedTable, line: int, cells: list[str], at: int | None) -> TrialState:
     if at is None or not cells[at]:
         return TrialState.COMPLETED
     state = _STATES.get(cells[at].casefold().removeprefix("trialstate."))
     if state is None:
-        raise table.error(f"{quote(cells[at])} is none of {', '.join(TrialState)}", line, at)
+        raise table.error(
+            f"{quote_for_message(cells[at])} is none of {', '.join(TrialState)}", line, at
+        )
     return state
 
 
-def _read_parameter(table: Delimited, line: int, at: int, cell: str, parameter: Parameter) -> Any:
+def _read_parameter(
+    table: DelimitedTable, line: int, at: int, cell: str, parameter: Parameter
+) -> Any:
     if isinstance(parameter, Categorical):
         return _read_choice(table, line, at, cell, parameter.choices)
     value = table.number(cell, line, at)
@@ -143,7 +156,9 @@ def _read_parameter(table: Delimited, line: int, at: int, cell: str, parameter: 
         raise table.error(str(error), line, at) from None
 
 
-def _read_choice(table: Delimited, line: int, at: int, cell: str, choices: tuple[Any, ...]) -> Any:
+def _read_choice(
+    table: DelimitedTable, line: int, at: int, cell: str, choices: tuple[Any, ...]
+) -> Any:
     """The choice that a cell spells exactly, or else the only one that it can mean."""
     found = [c for c in choices if cell == ("" if c is None else str(_cell(c)))]
     found = found or [c for c in choices if _fold(cell) == _fold(str(c))]
@@ -155,7 +170,7 @@ def _read_choice(table: Delimited, line: int, at: int, cell: str, choices: tuple
         found = [c for c in numbers if math.isclose(c, number, rel_tol=1e-14)]
     if len(found) != 1:
         cause = f"could be any of {found}" if found else f"is not one of {list(choices)}"
-        raise table.error(f"{quote(cell)} {cause}", line, at)
+        raise table.error(f"{quote_for_message(cell)} {cause}", line, at)
     return found[0]
 
 

@@ -8,10 +8,10 @@ if TYPE_CHECKING:
     from dask_opt.storage.text._decoding import NumberBlock as NumberBlock
     from dask_opt.storage.text._decoding import TextFile as TextFile
     from dask_opt.storage.text._decoding import open_text as open_text
-    from dask_opt.storage.text._decoding import quote as quote
+    from dask_opt.storage.text._decoding import quote_for_message as quote_for_message
     from dask_opt.storage.text._decoding import read_text as read_text
     from dask_opt.storage.text._decoding import to_number as to_number
-    from dask_opt.storage.text._delimited import Delimited as Delimited
+    from dask_opt.storage.text._delimited import DelimitedTable as DelimitedTable
     from dask_opt.storage.text._delimited import is_missing as is_missing
     from dask_opt.storage.text._delimited import is_number as is_number
     from dask_opt.storage.text._delimited import open_delimited as open_delimited

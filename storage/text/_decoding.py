@@ -11,7 +11,7 @@ from functools import partial
 from typing import IO, Any
 
 from dask_opt import InputError
-from dask_opt.storage import READ_ERRORS, PathLike, open_binary, peek, reason
+from dask_opt.storage import READ_ERRORS, PathLike, describe_error, open_binary, peek_bytes
 
 MAX_LINE_CHARACTERS = 1 << 24
 _BLOCK_CHARACTERS = 1 << 22
@@ -38,7 +38,7 @@ _NOT_TEXT = {
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def quote(text: str) -> str:
+def quote_for_message(text: str) -> str:
     """A user's text for a message: short, in quotes, with control characters spelled out."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
@@ -74,10 +74,10 @@ class TextFile:
         self._lenient = lenient
         self._returned: list[str] = []
         try:
-            self._encoding = self._choose_encoding(peek(file, 512), encoding)
+            self._encoding = self._choose_encoding(peek_bytes(file, 512), encoding)
             self._file = io.TextIOWrapper(file, self._encoding, errors="surrogateescape")
         except READ_ERRORS as error:
-            raise InputError(f"{name}: cannot read this: {reason(error)}") from None
+            raise InputError(f"{name}: cannot read this: {describe_error(error)}") from None
         except LookupError:
             raise InputError(f"{name}: unknown encoding {encoding!r}") from None
 
@@ -126,12 +126,14 @@ class TextFile:
             if len(words) != columns:
                 cut = line == self.line and not self.terminated and len(words) < columns
                 cause = "the file is truncated" if cut else f"expected {columns} numbers"
-                raise self.error(f"{cause}: found {quote(content)}", line)
+                raise self.error(f"{cause}: found {quote_for_message(content)}", line)
             for word in words:
                 value = to_number(word)
                 if value is None or not math.isfinite(value):
                     hint = " (write decimals with a point)" if "," in word else ""
-                    raise self.error(f"{quote(word)} is not a finite number{hint}", line)
+                    raise self.error(
+                        f"{quote_for_message(word)} is not a finite number{hint}", line
+                    )
                 values.append(value)
         return np.array(values, dtype=np.float64).reshape(-1, columns)
 
@@ -150,7 +152,7 @@ class TextFile:
         except UnicodeError:
             raise self.error(f"what follows is truncated or not {self._encoding} text") from None
         except READ_ERRORS as error:
-            raise self.error(f"cannot read on from here: {reason(error)}") from None
+            raise self.error(f"cannot read on from here: {describe_error(error)}") from None
         if not self._lenient and not text.isascii():
             self._check_decoded(text)
         if text:

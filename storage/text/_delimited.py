@@ -15,7 +15,7 @@ from dask_opt.storage.text._decoding import (
     MAX_LINE_CHARACTERS,
     TextFile,
     open_text,
-    quote,
+    quote_for_message,
     to_number,
 )
 
@@ -43,7 +43,7 @@ def is_number(cell: str) -> bool:
     return to_number(cell) is not None or _COMMA_NUMBER.fullmatch(cell) is not None
 
 
-class Delimited:
+class DelimitedTable:
     """An open table. Iterating gives ``(line, cells)`` for each row of data, `width` cells each.
 
     Cells are stripped. `header` holds the column names, or is None.
@@ -86,14 +86,18 @@ class Delimited:
         found = [k for k, cell in names if cell == name]
         found = found or [k for k, cell in names if _fold(cell) == _fold(name)]
         if len(found) > 1:
-            raise self.file.error(f"{len(found)} columns are named {quote(name)}", 0)
+            raise self.file.error(f"{len(found)} columns are named {quote_for_message(name)}", 0)
         return found[0] if found else None
 
     def error(self, cause: str, line: int, column: int | None = None) -> InputError:
         """An error that names the file, the line and the column (a position, from 0)."""
         if column is None:
             return self.file.error(cause, line)
-        name = quote(self.header[column]) if self.header and self.header[column] else column + 1
+        name = (
+            quote_for_message(self.header[column])
+            if self.header and self.header[column]
+            else column + 1
+        )
         return InputError(f"{self.file.name}, line {line}, column {name}: {cause}")
 
     def number(self, cell: str, line: int, column: int, *, finite: bool = True) -> float:
@@ -103,7 +107,9 @@ class Delimited:
         mark = "," if "," in cell else "." if "." in cell else None
         value = to_number(cell.replace(",", "."))
         if value is None or (finite and not math.isfinite(value)):
-            cause = f"{quote(cell)} is not a finite number" if cell else "the cell is empty"
+            cause = (
+                f"{quote_for_message(cell)} is not a finite number" if cell else "the cell is empty"
+            )
             raise self.error(cause, line, column)
         if mark is not None and mark != self.decimal:
             if self.decimal is not None or (mark == "," and _GROUPED.fullmatch(cell)):
@@ -113,12 +119,13 @@ class Delimited:
 
     def _ambiguity(self, cell: str, mark: str) -> str:
         if self._decimal_given:
-            return f"{quote(cell)} does not have the decimal mark {self.decimal!r}"
+            return f"{quote_for_message(cell)} does not have the decimal mark {self.decimal!r}"
         others = (
             f", as other numbers have the decimal mark {self.decimal!r}" if self.decimal else ""
         )
         return (
-            f"{quote(cell)} is ambiguous: {mark!r} may mark decimals or thousands{others}. "
+            f"{quote_for_message(cell)} is ambiguous: {mark!r} "
+            f"may mark decimals or thousands{others}. "
             "Save the file with decimal points and no thousands separators."
         )
 
@@ -302,10 +309,12 @@ def open_delimited(
     decimal: str | None = None,
     encoding: str | None = None,
     lenient: bool = False,
-) -> Iterator[Delimited]:
+) -> Iterator[DelimitedTable]:
     """Open a table, and find what is not given: its separator, decimal mark and header.
 
     The header is the row that holds most of the names in `expect`, if one holds any.
     """
     with open_text(path, encoding=encoding, lenient=lenient) as file:
-        yield Delimited(file, header=header, expect=expect, delimiter=delimiter, decimal=decimal)
+        yield DelimitedTable(
+            file, header=header, expect=expect, delimiter=delimiter, decimal=decimal
+        )

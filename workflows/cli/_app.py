@@ -15,7 +15,7 @@ import typer
 from typer.core import TyperCommand
 
 from dask_opt import InputError, MissingExtraError, __version__
-from dask_opt.workflows import debugging, say
+from dask_opt.workflows import debug_enabled, print_message
 from dask_opt.workflows.cluster import ClusterError
 
 #: Command NAME is the function NAME in the module _NAME, which returns the exit status.
@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         status = 130
     if status == 130:
-        say("Interrupted. Finished work is saved: run the same command again to resume.")
+        print_message("Interrupted. Finished work is saved: run the same command again to resume.")
     return status
 
 
@@ -104,7 +104,7 @@ class _Command(TyperCommand):
         except (typer.Exit, typer.BadParameter, BrokenPipeError):
             raise
         except Exception as error:
-            if debugging():
+            if debug_enabled():
                 raise
             status = _explain(self._naming_flags(error))
         raise typer.Exit(status)
@@ -124,7 +124,7 @@ def _dispatch(arguments: list[str]) -> int:
         typer.main.get_command(app).main(arguments, prog_name="dask-opt")
     except SystemExit as end:
         if isinstance(end.code, str):  # The user's own code called sys.exit with a message.
-            say(f"error: {end.code}")
+            print_message(f"error: {end.code}")
             return 1
         return end.code or 0
     return 0
@@ -132,18 +132,20 @@ def _dispatch(arguments: list[str]) -> int:
 
 def _explain(error: Exception) -> int:
     if isinstance(error, InputError | MissingExtraError | ClusterError):
-        say(f"error: {error}")
+        print_message(f"error: {error}")
         return 1 if isinstance(error, ClusterError) else 2
     if isinstance(error, OSError) and error.filename is not None:
-        say(f"error: {os.fsdecode(error.filename)}: {error.strerror}")
+        print_message(f"error: {os.fsdecode(error.filename)}: {error.strerror}")
         mistakes = FileNotFoundError | IsADirectoryError | NotADirectoryError | PermissionError
         return 2 if isinstance(error, mistakes) else 1
     if isinstance(error, MemoryError):
-        say(f"error: out of memory. {error}".rstrip())
+        print_message(f"error: out of memory. {error}".rstrip())
     elif isinstance(error, sqlite3.Error):
-        say(f"error: cannot use the run's database: {error}")
+        print_message(f"error: cannot use the run's database: {error}")
     else:
-        say(f"error: {type(error).__name__}: {error}\nSet DASK_OPT_DEBUG=1 to see the traceback.")
+        print_message(
+            f"error: {type(error).__name__}: {error}\nSet DASK_OPT_DEBUG=1 to see the traceback."
+        )
     return 1
 
 

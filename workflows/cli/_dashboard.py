@@ -7,7 +7,7 @@ from typing import Annotated, Unpack
 
 import typer
 
-from dask_opt.workflows import RunKeywords, RunOptions, print_json, say
+from dask_opt.workflows import RunKeywords, RunOptions, print_json, print_message
 from dask_opt.workflows.cli._shared import with_flags
 
 
@@ -38,23 +38,23 @@ def dashboard(
     elif options.json:
         print_json({"report": save_report(directory, report)})
     else:
-        say(f"Saved {save_report(directory, report)}")
+        print_message(f"Saved {save_report(directory, report)}")
     return 0
 
 
 def _serve(directory: Path, options: RunOptions) -> None:
     from dask_opt.workflows.cluster import connect
-    from dask_opt.workflows.dashboard import find_run, serve
+    from dask_opt.workflows.dashboard import find_run, serve_dashboard
 
     directory, link = find_run(directory), None
     if options.scheduler is not None:
         with connect(options) as client:
             link = client.dashboard_link
     address = options.dashboard if isinstance(options.dashboard, str) else None
-    with serve(directory, address, link) as server:
+    with serve_dashboard(directory, address, link) as server:
         server.feed.run()  # A damaged run is refused here, and not only in the browser.
         with suppress(KeyboardInterrupt):
-            say(f"Dashboard: {server.url}\nPress Ctrl-C to stop.")
+            print_message(f"Dashboard: {server.url}\nPress Ctrl-C to stop.")
             if options.json:
                 print_json({"url": server.url})
             while True:

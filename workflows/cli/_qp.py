@@ -41,7 +41,7 @@ def qp(
     """Solve quadratic problems with linear constraints and bounds on the norm."""
     run = RunOptions(**options)
 
-    from dask_opt.workflows.quadratic import Settings, solve_files
+    from dask_opt.workflows.quadratic import QPSettings, solve_qp_files
 
-    settings = Settings(r_min, r_max, tol, max_iterations, time_limit, seed)
-    return solve_files(files, settings, restarts, run)
+    settings = QPSettings(r_min, r_max, tol, max_iterations, time_limit, seed)
+    return solve_qp_files(files, settings, restarts, run)

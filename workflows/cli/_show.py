@@ -51,10 +51,10 @@ def _show_study(directory: Path, *, csv: bool, number: int | None, as_json: bool
 
 
 def _show_jobs(directory: Path, *, csv: bool, as_json: bool) -> None:
-    from dask_opt.storage.runs import Ledger, format_csv
+    from dask_opt.storage.runs import JobLedger, format_csv
     from dask_opt.workflows.jobs import print_records
 
-    with Ledger(directory, readonly=True) as ledger:
+    with JobLedger(directory, readonly=True) as ledger:
         records, columns = ledger.records(), ledger.meta().get("columns", [])
     if not csv:
         return print_records(records, columns, as_json=as_json)

@@ -60,7 +60,7 @@ def spca(
         raise InputError(f"there is no example {example!r} for spca. Choose from: python")
     run = RunOptions(**options)
 
-    from dask_opt.workflows.quadratic import Data, find_components
+    from dask_opt.workflows.quadratic import SparsePCAInput, run_sparse_pca
 
     settings = {
         "n_components": components,
@@ -72,4 +72,4 @@ def spca(
         "standardize": standardize,
         "seed": seed,
     }
-    return find_components(Data(source, vocabulary, label), settings, run)
+    return run_sparse_pca(SparsePCAInput(source, vocabulary, label), settings, run)

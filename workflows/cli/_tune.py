@@ -6,7 +6,7 @@ from typing import Annotated, Any, Unpack
 import typer
 
 from dask_opt import InputError
-from dask_opt.workflows import RunKeywords, RunOptions, say
+from dask_opt.workflows import RunKeywords, RunOptions, print_message
 from dask_opt.workflows.cli._shared import job_command
 from dask_opt.workflows.examples import example_file
 
@@ -76,7 +76,7 @@ def tune(
     try:
         return 0 if run_experiment(experiment, run, out).best else 1
     except ObjectiveError as error:
-        say(f"error: {error}")
+        print_message(f"error: {error}")
         if run.json:
             print_summary(read_study(out), as_json=True)
         return 1

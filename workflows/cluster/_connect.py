@@ -13,7 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dask_opt import InputError, Map
-from dask_opt.workflows import RunOptions, debugging
+from dask_opt.workflows import RunOptions, debug_enabled
 from dask_opt.workflows.cluster._errors import ClusterError
 from dask_opt.workflows.cluster._health import ensure_connected, monitor
 from dask_opt.workflows.cluster._local_cluster import local_cluster, local_worker_count
@@ -135,7 +135,9 @@ def _explain_refusal(address: str, error: BaseException) -> str:
 @contextmanager
 def _quiet_logs() -> Iterator[None]:
     """Keep Dask's tracebacks of lost connections off the terminal: ClusterError says it once."""
-    loggers = [] if debugging() else map(logging.getLogger, ("distributed", "distributed.client"))
+    loggers = (
+        [] if debug_enabled() else map(logging.getLogger, ("distributed", "distributed.client"))
+    )
     with ExitStack() as stack:
         for logger in loggers:
             stack.callback(logger.setLevel, logger.level)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from dask_opt import __version__
-from dask_opt.workflows import say
+from dask_opt.workflows import print_message
 from dask_opt.workflows.cluster._errors import ClusterError
 
 if TYPE_CHECKING:
@@ -143,5 +143,5 @@ def _mention_lack_of_workers(health: _Health) -> None:
     elif health.workerless_since is None:
         health.workerless_since = health.checked_at
     elif health.checked_at - health.workerless_since > 5:
-        say(f"The scheduler at {health.address} has no workers. Waiting for one to join.")
+        print_message(f"The scheduler at {health.address} has no workers. Waiting for one to join.")
         health.workerless_since = float("inf")

@@ -28,7 +28,7 @@ from distributed import Scheduler, Worker
 from distributed.diagnostics.task_stream import TaskStreamPlugin
 from distributed.versions import get_versions
 
-from dask_opt.workflows import debugging
+from dask_opt.workflows import debug_enabled
 from dask_opt.workflows.cluster._tls import security_from
 from dask_opt.workflows.cluster._trusted_hosts import is_trusted_request
 
@@ -118,7 +118,7 @@ def _run_child(serve: Callable[..., Any], settings: Settings, *args: Any) -> Non
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
     dask.config.set({**_CONFIG, "temporary-directory": settings["scratch"]})
-    if not debugging():
+    if not debug_enabled():
         for name in ("distributed", "tornado", "bokeh", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     asyncio.run(serve(settings, *args))

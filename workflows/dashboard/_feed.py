@@ -11,7 +11,7 @@ from typing import Any
 
 from dask_opt import InputError, __version__
 from dask_opt.storage.runs import LEDGER_NAME, STUDY_NAME, is_locked
-from dask_opt.workflows import plain
+from dask_opt.workflows import to_json_types
 from dask_opt.workflows.dashboard._jobs import jobs_snapshot
 from dask_opt.workflows.dashboard._snapshot import Json, Snapshot
 
@@ -26,7 +26,7 @@ def to_json(value: Any) -> str:
     try:
         return json.dumps(value, separators=(",", ":"), allow_nan=False)
     except (ValueError, TypeError):
-        return json.dumps(plain(value), separators=(",", ":"))
+        return json.dumps(to_json_types(value), separators=(",", ":"))
 
 
 def find_run(directory: str | Path) -> Path:

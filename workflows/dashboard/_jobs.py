@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from dask_opt.storage.runs import Heatmap, JobRecord, Ledger
+from dask_opt.storage.runs import Heatmap, JobLedger, JobRecord
 from dask_opt.workflows.dashboard._snapshot import EXCERPT, Json, Part, Snapshot
 
 #: From pale to dark, as contact maps are usually drawn.
@@ -15,7 +15,7 @@ _FIGURE_BYTES = 5_000_000
 
 def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
     """The ledger in `directory`, or None if it has not begun."""
-    with Ledger(directory, readonly=True) as ledger:
+    with JobLedger(directory, readonly=True) as ledger:
         meta, records = ledger.meta(), ledger.records()
     if not meta:
         return None
@@ -25,7 +25,7 @@ def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
     by_name = {record.name: record for record in records}
 
     def details(names: Iterable[str]) -> Iterator[Json]:
-        with Ledger(directory, readonly=True) as ledger:
+        with JobLedger(directory, readonly=True) as ledger:
             for name in names:
                 yield {
                     "fields": by_name[name].fields,

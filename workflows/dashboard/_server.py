@@ -15,7 +15,7 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from dask_opt import InputError
-from dask_opt.workflows import debugging, parse_listen_address, say
+from dask_opt.workflows import debug_enabled, parse_listen_address, print_message
 from dask_opt.workflows.cluster import is_loopback, is_trusted_request
 from dask_opt.workflows.dashboard import _dask_pages
 from dask_opt.workflows.dashboard._feed import Feed, to_json
@@ -27,7 +27,7 @@ USUAL_PORT = 8790
 _FAREWELL_SECONDS = 4.0
 
 
-class Server(socketserver.ThreadingTCPServer):
+class DashboardServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
     request_queue_size = 64
 
@@ -61,16 +61,18 @@ class Server(socketserver.ThreadingTCPServer):
                 self.heard_last_words.wait(_FAREWELL_SECONDS)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        if debugging():
+        if debug_enabled():
             traceback.print_exc()
 
 
 @contextmanager
-def serve(directory: Path, address: str | None, dask_link: str | None = None) -> Iterator[Server]:
+def serve_dashboard(
+    directory: Path, address: str | None, dask_link: str | None = None
+) -> Iterator[DashboardServer]:
     """Serve the run in `directory` from a thread, at ``[HOST:]PORT`` or else on loopback."""
     server = _listen(directory, address, dask_link)
     if not is_loopback(server.host):
-        say(
+        print_message(
             "warning: the dashboard has no login, and whoever reaches its address can read the run."
         )
     threading.Thread(target=server.serve_forever, args=(0.1,), daemon=True).start()
@@ -81,13 +83,13 @@ def serve(directory: Path, address: str | None, dask_link: str | None = None) ->
             server.shutdown()
 
 
-def _listen(directory: Path, address: str | None, dask_link: str | None) -> Server:
+def _listen(directory: Path, address: str | None, dask_link: str | None) -> DashboardServer:
     if address is None:
         with suppress(OSError):
-            return Server(directory, "127.0.0.1", USUAL_PORT, dask_link)
+            return DashboardServer(directory, "127.0.0.1", USUAL_PORT, dask_link)
     host, port = parse_listen_address(address or "0")
     try:
-        return Server(directory, host, port, dask_link)
+        return DashboardServer(directory, host, port, dask_link)
     except OSError as error:
         raise InputError(
             f"the dashboard cannot listen on {host}:{port}: {error.strerror}"
@@ -95,7 +97,7 @@ def _listen(directory: Path, address: str | None, dask_link: str | None) -> Serv
 
 
 class _Handler(BaseHTTPRequestHandler):
-    server: Server
+    server: DashboardServer
     timeout = 60
 
     def do_GET(self) -> None:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from dask_opt import InputError, MissingExtraError
-from dask_opt.storage.runs import Heatmap, History, JobRecord
+from dask_opt.storage.runs import Heatmap, JobRecord, ResidualHistory
 from dask_opt.workflows import ThinnedHistory, printable
 from dask_opt.workflows.cluster import ClusterError, PickledCall
 
@@ -77,7 +77,7 @@ class JobContext:
         self._sent_at = float("-inf")
 
     @property
-    def history(self) -> History:
+    def history(self) -> ResidualHistory:
         """The reports, thinned evenly to a few hundred. The last is always among them."""
         return self._reports.items
 
@@ -115,7 +115,7 @@ class Outcome:
 
     record: JobRecord
     value: Any = None
-    history: History = field(default_factory=list)
+    history: ResidualHistory = field(default_factory=list)
     heatmaps: list[Heatmap] = field(default_factory=list)
 
 

@@ -10,10 +10,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dask_opt import InputError
-from dask_opt.storage.runs import JobRecord, Ledger, claim_directory
-from dask_opt.workflows import Progress, RunOptions, plain, print_json, print_table, printable, say
+from dask_opt.storage.runs import JobLedger, JobRecord, claim_directory
+from dask_opt.workflows import (
+    Progress,
+    RunOptions,
+    print_json,
+    print_message,
+    print_table,
+    printable,
+    to_json_types,
+)
 from dask_opt.workflows.cluster import connect, ensure_connected
-from dask_opt.workflows.dashboard import watch
+from dask_opt.workflows.dashboard import live_dashboard
 from dask_opt.workflows.jobs._dispatcher import fan_out
 from dask_opt.workflows.jobs._fingerprint import exists, fingerprint
 from dask_opt.workflows.jobs._job import Job, JobContext, Outcome, describe_failure, execute
@@ -60,7 +68,7 @@ def run_jobs(
     """
     by_name = _by_name(jobs)
     out = options.directory(command)
-    with claim_directory(out, command), Ledger(out) as ledger:
+    with claim_directory(out, command), JobLedger(out) as ledger:
         marks = {name: fingerprint(job.inputs, job.settings) for name, job in by_name.items()}
         kept = _still_valid(ledger, by_name, marks)
         todo = [job for name, job in by_name.items() if name not in kept]
@@ -107,7 +115,7 @@ def print_tally(records: Sequence[JobRecord], out: Path) -> None:
     counts = Counter(record.status for record in records)
     tally = ", ".join(f"{count} {status}" for status, count in counts.most_common()) or "No jobs"
     kept = any(record.state == "done" for record in records)
-    say(f"{tally}. Results are in {_from_here(str(out))}" if kept else f"{tally}.")
+    print_message(f"{tally}. Results are in {_from_here(str(out))}" if kept else f"{tally}.")
 
 
 def _from_here(value: Any) -> Any:
@@ -127,7 +135,7 @@ def _by_name(jobs: Iterable[Job]) -> dict[str, Job]:
 
 
 def _still_valid(
-    ledger: Ledger, jobs: dict[str, Job], marks: dict[str, str]
+    ledger: JobLedger, jobs: dict[str, Job], marks: dict[str, str]
 ) -> dict[str, JobRecord]:
     """The results of earlier runs that running again would only repeat."""
     earlier = ledger.fingerprints()
@@ -145,14 +153,14 @@ def _run(jobs: list[Job], options: RunOptions, out: Path, recorder: _Recorder) -
     if not jobs:
         return
     if not options.wants_cluster and all(job.small and not job.on_driver for job in jobs):
-        with watch(out, None, options), recorder.bar:
+        with live_dashboard(out, None, options), recorder.bar:
             for job in jobs:
                 _run_here(job, None, recorder)
         return
     driven = [job for job in jobs if job.on_driver]
     with (
         connect(options, most=None if driven else len(jobs)) as client,
-        watch(out, client, options),
+        live_dashboard(out, client, options),
         recorder.bar,
     ):
         fan_out(client, [job for job in jobs if not job.on_driver], recorder.hear, recorder.finish)
@@ -173,7 +181,7 @@ def _run_here(job: Job, client: Client | None, recorder: _Recorder) -> None:
 class _Recorder:
     """Passes what jobs report to the ledger first, and then to the user."""
 
-    def __init__(self, ledger: Ledger, bar: Progress, *, as_json: bool) -> None:
+    def __init__(self, ledger: JobLedger, bar: Progress, *, as_json: bool) -> None:
         self.bar = bar
         self.records: dict[str, JobRecord] = {}
         self._ledger, self._as_json = ledger, as_json
@@ -194,7 +202,7 @@ class _Recorder:
         if record.state == "done":
             try:
                 fields = job.finish(outcome.value) if job.finish else outcome.value
-                record = replace(record, fields=plain(dict(fields)))
+                record = replace(record, fields=to_json_types(dict(fields)))
             except Exception as error:
                 record = replace(record, **describe_failure(error))
         self._ledger.finish(record, outcome.history, outcome.heatmaps)

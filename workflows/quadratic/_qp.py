@@ -11,9 +11,9 @@ import numpy as np
 
 from dask_opt import InputError, Status, check_count, check_number, check_time_limit
 from dask_opt.quadratic import NormQPResult, as_radius, norm, solve_norm_qp
-from dask_opt.storage.formats import read_qp, write_solution
+from dask_opt.storage.formats import read_qp, write_qp_solution
 from dask_opt.storage.runs import JobRecord
-from dask_opt.workflows import RunOptions, say
+from dask_opt.workflows import RunOptions, print_message
 from dask_opt.workflows.jobs import (
     Job,
     JobContext,
@@ -31,7 +31,7 @@ _FEW_JOBS, _SMALL_BYTES = 16, 200_000
 
 
 @dataclass(frozen=True)
-class Settings:
+class QPSettings:
     """What the command line sets. A radius that is given replaces the file's."""
 
     r_min: float | None
@@ -54,7 +54,9 @@ class Settings:
         return {k: v for k, v in vars(self).items() if v is not None and k != "seed"}
 
 
-def solve_files(files: Sequence[str], settings: Settings, restarts: int, run: RunOptions) -> int:
+def solve_qp_files(
+    files: Sequence[str], settings: QPSettings, restarts: int, run: RunOptions
+) -> int:
     """Solve each file from its own start and `restarts` random ones; return the exit status."""
     if not 0 <= restarts <= MAX_RESTARTS:
         raise InputError(f"--restarts must be from 0 to {MAX_RESTARTS:,}, not {restarts}")
@@ -73,13 +75,15 @@ def solve_files(files: Sequence[str], settings: Settings, restarts: int, run: Ru
         print_records(best, (*_COLUMNS, *extra, "out"), as_json=run.json)
     for record in best:
         if ignored := record.fields.get("ignored"):
-            say(f"warning: {record.name}: these arrays were not used: {', '.join(ignored[:30])}")
+            print_message(
+                f"warning: {record.name}: these arrays were not used: {', '.join(ignored[:30])}"
+            )
     if run.progress and not run.json:
         print_tally(best, result.out)
     return JobsResult(best, result.out).exit_status
 
 
-def _read(file: str, settings: Settings) -> tuple[dict[str, Any], tuple[str, ...]]:
+def _read(file: str, settings: QPSettings) -> tuple[dict[str, Any], tuple[str, ...]]:
     problem = read_qp(file)
     arguments = problem.arguments | settings.solver_options()
     radii = [name for name in problem.ignored if name.rpartition(".")[2].lower() in ("r", "radius")]
@@ -92,7 +96,7 @@ def _read(file: str, settings: Settings) -> tuple[dict[str, Any], tuple[str, ...
 
 
 def _jobs(
-    file: str, settings: Settings, restarts: int, read: Any, folder: Path, few: bool
+    file: str, settings: QPSettings, restarts: int, read: Any, folder: Path, few: bool
 ) -> list[Job]:
     if restarts:
         try:
@@ -148,7 +152,7 @@ def _random_start(arguments: dict[str, Any], seed: list[int]) -> Any:
 
 def _save(out: Path, restart: int, solved: tuple[NormQPResult, tuple[str, ...]]) -> dict[str, Any]:
     result, ignored = solved
-    write_solution(out, result)
+    write_qp_solution(out, result)
     fields = {name: getattr(result, name) for name in ("status", *_COLUMNS)}
     return fields | {"restart": restart, "out": out, "ignored": ignored}
 

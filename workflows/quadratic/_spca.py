@@ -21,7 +21,7 @@ from dask_opt.storage.formats import (
     read_vocabulary,
 )
 from dask_opt.storage.runs import JobRecord, format_csv
-from dask_opt.workflows import RunOptions, printable, say
+from dask_opt.workflows import RunOptions, print_message, printable
 from dask_opt.workflows.jobs import Job, JobContext, output_name, print_records, run_jobs
 from dask_opt.workflows.quadratic import _example
 from dask_opt.workflows.quadratic._row_blocks import blocks_on_cluster
@@ -33,7 +33,7 @@ _LARGE_STORE = 20_000_000
 
 
 @dataclass(frozen=True)
-class Data:
+class SparsePCAInput:
     """Where the matrix and the names of its columns come from. No `source` means the example."""
 
     source: str | None
@@ -45,7 +45,7 @@ class Data:
         return _example.NAME if self.source is None else self.source
 
 
-def find_components(data: Data, settings: dict[str, Any], run: RunOptions) -> int:
+def run_sparse_pca(data: SparsePCAInput, settings: dict[str, Any], run: RunOptions) -> int:
     """Run `sparse_pca` with these settings, print the components, and return the exit status."""
     check_sparsity(settings["nonzeros"], settings["gamma"], settings["nonnegative"])
     if settings["n_components"] is not None:
@@ -79,7 +79,7 @@ def find_components(data: Data, settings: dict[str, Any], run: RunOptions) -> in
     return result.exit_status
 
 
-def _read(data: Data) -> tuple[Any, Sequence[str] | None]:
+def _read(data: SparsePCAInput) -> tuple[Any, Sequence[str] | None]:
     """The matrix, and the names of its columns if it has any."""
     if data.source is None:
         loaded = _example.python_reference()
@@ -94,12 +94,14 @@ def _read(data: Data) -> tuple[Any, Sequence[str] | None]:
     return loaded.matrix, _names(data, loaded.matrix.shape[1], loaded.column_labels)
 
 
-def _names(data: Data, count: int, own: Sequence[str] | None) -> Sequence[str] | None:
+def _names(data: SparsePCAInput, count: int, own: Sequence[str] | None) -> Sequence[str] | None:
     return own if data.vocabulary is None else read_vocabulary(data.vocabulary, count)
 
 
 @contextmanager
-def _opened(context: JobContext, data: Data) -> Iterator[tuple[Any, Sequence[str] | None]]:
+def _opened(
+    context: JobContext, data: SparsePCAInput
+) -> Iterator[tuple[Any, Sequence[str] | None]]:
     if context.client is None or data.source is None:
         yield _read(data)
         return
@@ -110,7 +112,7 @@ def _opened(context: JobContext, data: Data) -> Iterator[tuple[Any, Sequence[str
 
 
 def _solve(
-    context: JobContext, data: Data, settings: dict[str, Any], loaded: Any = None
+    context: JobContext, data: SparsePCAInput, settings: dict[str, Any], loaded: Any = None
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     def report(index: int, products: int, variance: float) -> None:
         context.note(f"component {index + 1} of {wanted}")
@@ -167,4 +169,4 @@ def _print_components(record: JobRecord) -> None:
         for line in textwrap.wrap(text, width - 2, break_long_words=False, break_on_hyphens=False):
             print("  " + line.replace("\0", " "))
     products, out = record.fields["products"], record.fields["out"]
-    say(f"{record.status}, after {products} products. The weights are in {out}")
+    print_message(f"{record.status}, after {products} products. The weights are in {out}")

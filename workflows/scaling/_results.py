@@ -14,7 +14,7 @@ from dask_opt import FloatArray, InputError, Status
 from dask_opt.scaling import Namer, Problem, Solution
 from dask_opt.storage import Bins, MatrixStore, write_atomically, write_matrix, write_weights
 from dask_opt.storage.matrix import Annotations, json_value
-from dask_opt.workflows import RunOptions, say
+from dask_opt.workflows import RunOptions, print_message
 from dask_opt.workflows.jobs import Job, JobsResult
 from dask_opt.workflows.scaling._pictures import Window, draw
 from dask_opt.workflows.scaling._settings import Settings
@@ -100,7 +100,7 @@ def refused_job(name: str, error: Exception) -> Job:
 def say_messages(result: JobsResult, run: RunOptions) -> None:
     for record in result.records:
         if run.progress and record.fields.get("message"):
-            say(f"{record.name}: {record.fields['message']}")
+            print_message(f"{record.name}: {record.fields['message']}")
 
 
 def summarise(

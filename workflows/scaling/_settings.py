@@ -22,7 +22,7 @@ from dask_opt.scaling import (
     pose,
 )
 from dask_opt.storage import Bins, read_vector
-from dask_opt.storage.text import open_text, quote
+from dask_opt.storage.text import open_text, quote_for_message
 from dask_opt.workflows.scaling._pictures import parse_region
 
 EXPORTS = ("mtx", "mtx.gz", "npz", "cool")
@@ -140,7 +140,7 @@ def read_blacklist(path: str | os.PathLike[str] | None) -> tuple[Interval, ...]:
                 titles += 1
                 continue
             expected = "expected a chromosome, a start and an end that is no less"
-            raise file.error(f"{expected}, found {quote(line.strip())}", number)
+            raise file.error(f"{expected}, found {quote_for_message(line.strip())}", number)
         if titles and not intervals:
             raise file.error("no line has a chromosome, a start and an end", 0)
     return tuple(intervals)

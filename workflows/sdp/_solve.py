@@ -13,10 +13,10 @@ from dask_opt.storage import PathLike, check_memory, is_url
 from dask_opt.storage.formats import read_sdpa
 from dask_opt.storage.matrix import (
     SDPProblem,
-    block_lengths,
-    stored_input,
-    summarize,
-    write_solution,
+    packed_block_lengths,
+    solution_input_name,
+    summarize_sdp_result,
+    write_sdp_solution,
 )
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.jobs import Job, JobContext, JobsResult, output_name, run_jobs
@@ -113,7 +113,7 @@ def _stores(names: Iterable[str], out: Path) -> Iterator[Path]:
     for name in names:
         stem, unique_stem = output_name("sdp", name)
         short, unique = out / f"{stem}.zarr", out / f"{unique_stem}.zarr"
-        free = stem.casefold() not in taken and stored_input(short) in (None, name)
+        free = stem.casefold() not in taken and solution_input_name(short) in (None, name)
         if free and not unique.exists():
             taken.add(stem.casefold())
             yield short
@@ -126,8 +126,8 @@ def _job(name: str, source: str | SDPProblem, store: Path, settings: dict[str, A
         return name, read_sdpa(source) if isinstance(source, str) else source, settings
 
     def finish(value: tuple[tuple[int, ...], ConicResult]) -> dict[str, Any]:
-        write_solution(store, *value, {"input": name, **settings})
-        return {**summarize(value[1]), "out": str(store)}
+        write_sdp_solution(store, *value, {"input": name, **settings})
+        return {**summarize_sdp_result(value[1]), "out": str(store)}
 
     is_file = isinstance(source, str)
     return Job(
@@ -144,7 +144,7 @@ def _job(name: str, source: str | SDPProblem, store: Path, settings: dict[str, A
 def _solve(
     context: JobContext, name: str, problem: SDPProblem, settings: dict[str, Any]
 ) -> tuple[tuple[int, ...], ConicResult]:
-    rows = int(block_lengths(problem.block_sizes).sum())
+    rows = int(packed_block_lengths(problem.block_sizes).sum())
     check_memory(name, "solving this", BYTES_PER_ROW * rows, "Fewer workers would leave it more.")
 
     def report(now: ConicProgress) -> None:

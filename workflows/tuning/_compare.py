@@ -13,7 +13,7 @@ from typing import Any
 from dask_opt import InputError
 from dask_opt.bayes import SpaceExhausted
 from dask_opt.storage.runs import Trial
-from dask_opt.workflows import RunOptions, say
+from dask_opt.workflows import RunOptions, print_message
 from dask_opt.workflows.jobs import Job, JobContext, run_jobs
 from dask_opt.workflows.tuning._experiment_file import Comparison
 from dask_opt.workflows.tuning._regret import collect_regrets, print_regrets, save_regrets
@@ -36,7 +36,7 @@ def compare(problems: Sequence[tuple[Experiment, Comparison]], options: RunOptio
         ignored = [name for name in _IGNORED if getattr(experiment.settings, name)]
         ignored += ["import_trials"] * bool(experiment.imports)
         if ignored:
-            say(f"{experiment.name}: a comparison runs without {', '.join(ignored)}.")
+            print_message(f"{experiment.name}: a comparison runs without {', '.join(ignored)}.")
         for name, amount in experiment.resources.items():
             resources[name] = max(amount, resources.get(name, 0))
     jobs = [job for problem in problems for job in _jobs(*problem)]

@@ -12,7 +12,7 @@ from dask_opt import FloatArray
 from dask_opt.bayes import STRATEGIES
 from dask_opt.storage import atomic_path, write_atomically
 from dask_opt.storage.runs import JobRecord, format_csv
-from dask_opt.workflows import print_json, print_table, say
+from dask_opt.workflows import print_json, print_message, print_table
 from dask_opt.workflows.tuning._experiment_file import Comparison
 from dask_opt.workflows.tuning._settings import Experiment
 
@@ -84,7 +84,7 @@ def print_regrets(problems: Sequence[Regrets], plot: Path, *, as_json: bool) -> 
     if not as_json:
         rows = [[float(f"{v:.3g}") if type(v) is float else v for v in l.values()] for l in lines]
         print_table([key.replace("_", " ") for key in lines[0]], rows)
-        say(f"The plot is {plot}, and its numbers are in regret.csv beside it.")
+        print_message(f"The plot is {plot}, and its numbers are in regret.csv beside it.")
 
 
 def save_regrets(problems: Sequence[Regrets], out: Path) -> Path:

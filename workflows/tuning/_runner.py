@@ -16,7 +16,7 @@ from typing import Any, Self
 from distributed import Client, KilledWorker
 
 from dask_opt.storage.runs import Trial, TrialState
-from dask_opt.workflows import say
+from dask_opt.workflows import print_message
 from dask_opt.workflows.cluster import ClusterError, ensure_connected, worker_count
 from dask_opt.workflows.tuning.worker import (
     Interrupted,
@@ -115,7 +115,9 @@ class TrialRunner:
         if time.monotonic() - self._counted_at >= 1:
             slots = self._client.run_on_scheduler(count_slots, self._resources)
             if self._slots and not slots:
-                say(f"No worker has the resources {self._resources}. Waiting for one to join.")
+                print_message(
+                    f"No worker has the resources {self._resources}. Waiting for one to join."
+                )
             self._slots, self._counted_at = slots, time.monotonic()
         return self._slots
 

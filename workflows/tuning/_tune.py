@@ -18,9 +18,9 @@ from dask_opt.storage.runs import (
     read_study,
     read_trials_csv,
 )
-from dask_opt.workflows import Progress, RunKeywords, RunOptions, say
+from dask_opt.workflows import Progress, RunKeywords, RunOptions, print_message
 from dask_opt.workflows.cluster import cluster_map, connect, parse_memory_limit
-from dask_opt.workflows.dashboard import watch
+from dask_opt.workflows.dashboard import live_dashboard
 from dask_opt.workflows.tuning._search import Search
 from dask_opt.workflows.tuning._settings import Experiment, Limits, Settings, validate
 from dask_opt.workflows.tuning._summary import print_summary
@@ -165,7 +165,7 @@ def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> St
     deadline = time.time() + (experiment.settings.time_budget or math.inf)
     experiment.space.to_json()
     imported = [t for path in experiment.imports for t in read_trials_csv(path, experiment.space)]
-    notify = say if options.progress else lambda text: None
+    notify = print_message if options.progress else lambda text: None
     with claim_directory(out, "tune"), StudyWriter(out) as writer:
         search = Search(experiment, writer, imported, notify)
         if done := search.counts.total():
@@ -193,7 +193,7 @@ def _run(search: Search, options: RunOptions, out: Path, deadline: float) -> Non
     _ = search.optimizer  # It may refuse a kernel, which should come before a cluster starts.
     with (
         connect(local_options(options, search.experiment.resources), most=most) as client,
-        watch(out, client, options),
+        live_dashboard(out, client, options),
     ):
         if trouble := _run_trials(search, client, options, deadline):
             search.give_up()

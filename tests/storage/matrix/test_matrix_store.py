@@ -23,7 +23,7 @@ from dask_opt.storage import (
     write_store,
 )
 from dask_opt.storage.matrix import _assemble, _folder, _store_writer
-from dask_opt.storage.matrix._assemble import Mirror, assemble, row_blocks
+from dask_opt.storage.matrix._assemble import Mirror, assemble_csr, assemble_row_blocks
 from tests.storage.fuzz import fuzz, read_soundly
 from tests.storage.samples import BINS, assert_same, contact_map, random_matrix
 
@@ -273,8 +273,8 @@ def test_the_external_sort_agrees_with_dense_arithmetic(monkeypatch, mirror, see
     batches = [
         (rows[part], columns[part], values[part]) for part in np.array_split(range(count), 9)
     ]
-    assert_same(assemble(batches, (n, n), name="x", mirror=mirror), dense)
-    blocks = list(row_blocks(batches, (n, n), name="x", mirror=mirror))
+    assert_same(assemble_csr(batches, (n, n), name="x", mirror=mirror), dense)
+    blocks = list(assemble_row_blocks(batches, (n, n), name="x", mirror=mirror))
     assert_same(sparse.vstack(blocks, format="csr"), dense)
 
 

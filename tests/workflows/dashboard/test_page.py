@@ -11,7 +11,7 @@ import pytest
 from dask_opt.bayes import Real
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.dashboard import save_report
-from dask_opt.workflows.dashboard._server import serve
+from dask_opt.workflows.dashboard._server import serve_dashboard
 from dask_opt.workflows.jobs._runner import Job, run_jobs
 from tests.workflows.dashboard.runs import MARKUP, write_jobs, write_study
 from tests.workflows.processes import until
@@ -155,7 +155,7 @@ def test_a_report_of_jobs_shows_residuals_heat_maps_and_errors(page, tmp_path, c
 def test_ten_thousand_trials_can_be_sorted_filtered_and_selected(page, tmp_path):
     trials = write_study(tmp_path, 10_000)
     best = min(trials, key=lambda trial: trial.value or 1e9)
-    with serve(tmp_path, "0") as server:
+    with serve_dashboard(tmp_path, "0") as server:
         page.goto(server.url)
         page.click("#trials th >> text=value")
         expect(page.locator("#trials tbody td").first).to_have_text(str(best.number))

@@ -13,9 +13,9 @@ from dask_opt.storage.runs._lock import lock_directory
 from dask_opt.storage.runs._study_writer import StudyWriter
 from dask_opt.storage.runs._trial import TrialState
 from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows.dashboard import _feed, watch
+from dask_opt.workflows.dashboard import _feed, live_dashboard
 from dask_opt.workflows.dashboard._feed import Feed
-from dask_opt.workflows.dashboard._server import serve
+from dask_opt.workflows.dashboard._server import serve_dashboard
 from tests.workflows.dashboard.runs import write_jobs, write_study
 from tests.workflows.processes import python_process, until
 
@@ -32,7 +32,7 @@ def fetch(url, method="GET", **headers):
 def server(tmp_path_factory):
     directory = tmp_path_factory.mktemp("study")
     write_study(directory, 40)
-    with serve(directory, None) as server:
+    with serve_dashboard(directory, None) as server:
         yield server
 
 
@@ -95,12 +95,15 @@ def test_a_large_report_keeps_every_row_and_the_most_wanted_details(tmp_path, mo
 
 def test_a_second_server_shows_dask_pages_of_a_running_run_and_no_others(tmp_path, client):
     write_jobs(tmp_path)
-    with serve(tmp_path, "0") as server:
+    with serve_dashboard(tmp_path, "0") as server:
 
         def links():
             return [href for _, href in json.loads(fetch(f"{server.url}api/run")[1])["links"]]
 
-        with lock_directory(tmp_path), watch(tmp_path, client, RunOptions(dashboard=False)):
+        with (
+            lock_directory(tmp_path),
+            live_dashboard(tmp_path, client, RunOptions(dashboard=False)),
+        ):
             assert links() == ["status", "workers"]
             assert "worker-1" in fetch(f"{server.url}info/main/workers.html")[1]
             for page in ("hardware", "jupyter/lab", "statics/../hardware"):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from dask_opt import InputError, Status
-from dask_opt.storage.runs._ledger import Ledger
+from dask_opt.storage.runs._ledger import JobLedger
 from dask_opt.storage.runs._lock import is_locked, lock_directory
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.cluster._connect import cluster_map
@@ -60,7 +60,7 @@ def test_bad_and_crashing_jobs_do_not_stop_the_rest(tmp_path, client, capsys):
     assert "error: crash: its worker died" in err
     assert "Traceback" not in err and "\x1b" not in err
     assert err.count("http://") == 1
-    with Ledger(tmp_path, readonly=True) as ledger:
+    with JobLedger(tmp_path, readonly=True) as ledger:
         assert ledger.history("a")[-1] == (1000, {"primal": 0.001})
         assert ledger.heatmaps("a")[0].data == np.eye(3, dtype="<f4").tobytes()
     until(lambda: len(client.nthreads()) == 2)

@@ -8,7 +8,7 @@ import zarr
 from dask_opt import InputError
 from dask_opt.storage import read_solution
 from dask_opt.storage.matrix import _arrays
-from dask_opt.storage.runs._ledger import Ledger
+from dask_opt.storage.runs._ledger import JobLedger
 from dask_opt.workflows import solve_sdp
 from dask_opt.workflows.examples import maxcut
 
@@ -47,7 +47,7 @@ def test_a_folder_is_solved_on_the_cluster_stored_and_resumed(tmp_path, cli, cli
     assert (b.objective, b.certificate[0]) == (np.inf, pytest.approx([1, 1]))
     assert (c.objective, c.certificate) == (-np.inf, pytest.approx([1]))
     assert zarr.open_group(out / "a.zarr", mode="r")["x"][:] == a.x
-    with Ledger(out, readonly=True) as ledger:
+    with JobLedger(out, readonly=True) as ledger:
         assert set(ledger.history(lines[0]["input"])[-1][1]) == {"primal", "dual", "gap"}
 
     least(folder / "a.dat-s", 40)

@@ -6,13 +6,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from dask_opt.workflows import RunOptions, say
+from dask_opt.workflows import RunOptions, print_message
 from dask_opt.workflows.dashboard._dask_pages import advertise
-from dask_opt.workflows.dashboard._server import serve
+from dask_opt.workflows.dashboard._server import serve_dashboard
 
 
 @contextmanager
-def watch(directory: str | os.PathLike[str], client: Any, options: RunOptions) -> Iterator[None]:
+def live_dashboard(
+    directory: str | os.PathLike[str], client: Any, options: RunOptions
+) -> Iterator[None]:
     """Serve the page of the run in `directory`, and print its address.
 
     A run with no `client`, or one that prints nothing, is served only at an address asked for.
@@ -24,8 +26,8 @@ def watch(directory: str | os.PathLike[str], client: Any, options: RunOptions) -
         if link:
             stack.enter_context(advertise(directory, link))
         if address or (options.dashboard and options.progress and client is not None):
-            server = stack.enter_context(serve(directory, address, link))
+            server = stack.enter_context(serve_dashboard(directory, address, link))
             stack.push(server.say_farewell)
             if options.progress:
-                say(f"Dashboard: {server.url}")
+                print_message(f"Dashboard: {server.url}")
         yield
