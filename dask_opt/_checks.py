@@ -109,7 +109,7 @@ def check_vector(
     size = math.prod(value.shape)
     if length not in (None, size) or (size > 0 and max(value.shape, default=1) != size):
         wanted = "a vector" if length is None else f"a vector of length {length}"
-        raise InputError(f"{name} must be {wanted}, but has shape {value.shape}")
+        raise InputError(f"{name} has shape {value.shape}, but must be {wanted}")
     vector = check_real(value, name).reshape(size)
     return check_array(vector, name, infinite=infinite, largest=largest)
 
