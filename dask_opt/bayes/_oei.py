@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from dask_opt import (
+    REMEDIES,
     FloatArray,
     InputError,
     Status,
@@ -48,6 +49,8 @@ class OEIResult:
         The optimiser M of the semidefinite program (P), k + 1 square.
     status : Status
         ``optimal`` if `gap` is at most the tolerance times `value`.
+    message : str
+        Empty if the status is ``optimal``. Otherwise why it is not, and what to try.
     decompositions : int
         How many eigenvalue or singular value decompositions the solve took; for ADMM, how many
         iterations.
@@ -62,6 +65,7 @@ class OEIResult:
     sdp_solution: FloatArray = field(repr=False)
     status: Status
     decompositions: int
+    message: str = field(default="", kw_only=True)
     #: The method's own state, for warm starts and derivatives.
     _state: Any = field(default=None, repr=False, compare=False)
 
@@ -141,7 +145,10 @@ def _by_admm(
     M = _sdp_solution(mean, cov, value, p[1:], D)
     status = Status.OPTIMAL if found.gap <= tol * value else Status.ITERATION_LIMIT
     atoms = mean + found.deviations
-    return OEIResult(value, found.gap, -p[1:], D, p, atoms, M, status, found.iterations)
+    message = _message(status, value, found.gap, tol)
+    return OEIResult(
+        value, found.gap, -p[1:], D, p, atoms, M, status, found.iterations, message=message
+    )
 
 
 def solve_simplex(
@@ -193,7 +200,21 @@ def _result(
     M = _sdp_solution(mean, cov, value, p, D)
     atoms = mean - (point.W * (scale / point.s)) @ (point.W[1:] - point.W[0]).T
     status = Status.OPTIMAL if gap <= tol * value and math.isfinite(value) else Status.STALLED
-    return OEIResult(value, gap, -p, D, point.p, atoms, M, status, decompositions, solution)
+    message = _message(status, value, gap, tol)
+    return OEIResult(
+        value, gap, -p, D, point.p, atoms, M, status, decompositions, solution, message=message
+    )
+
+
+def _message(status: Status, value: float, gap: float, tol: float) -> str:
+    if status == Status.OPTIMAL:
+        return ""
+    remedy = REMEDIES[Status.STALLED if math.isfinite(value) else Status.NUMERICAL_ERROR]
+    if status == Status.ITERATION_LIMIT:
+        remedy = "ADMM has used all its iterations: use method='simplex', or raise tol."
+    return (
+        f"Stopped with a gap of {gap:.2g} on a value of {value:.2g}, where tol is {tol:g}. {remedy}"
+    )
 
 
 def _sdp_solution(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt import Status, asks_to_stop
+from dask_opt import REMEDIES, Status, asks_to_stop
 from dask_opt.conic._admm import Iterate
 from dask_opt.conic._anderson import Anderson
 from dask_opt.conic._certificates import Certificate, CertificateSearch
@@ -20,6 +20,18 @@ LATE = 60
 #: The errors allowed in a projection and in CG, as shares of the last fixed-point residual.
 PROJECTION_SHARE = 1.0
 CG_SHARE = 0.01
+#: The message of each status that answers the problem.
+_ANSWERS = {
+    Status.OPTIMAL: "",
+    Status.PRIMAL_INFEASIBLE: (
+        "No point satisfies the constraints. The nonzeros of the certificate mark those that "
+        "contradict each other."
+    ),
+    Status.DUAL_INFEASIBLE: (
+        "If any point is feasible, the objective falls without end along the certificate. Look "
+        "for a missing constraint or a wrong sign."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -143,6 +155,16 @@ class Driver:
             self._measure_exactly()
         return Status.OPTIMAL if self._errors.worst <= self._settings.tol else status
 
+    def _message(self, status: Status) -> str:
+        if status in _ANSWERS:
+            return _ANSWERS[status]
+        errors = self._errors
+        return (
+            f"Stopped after {self._iteration} iterations with a primal residual of "
+            f"{errors.primal:.2g}, a dual residual of {errors.dual:.2g} and a gap of "
+            f"{errors.gap:.2g}, where tol is {self._settings.tol:g}. {REMEDIES[status]}"
+        )
+
     def _result(self, status: Status) -> ConicResult:
         problem, point, errors = self._iterate.problem, self._point, self._errors
         direction = self._certificate.direction if self._certificate else None
@@ -153,6 +175,7 @@ class Driver:
             objectives = -np.inf, -np.inf
         return ConicResult(
             status=status,
+            message=self._message(status),
             x=point.x,
             s=problem.to_caller(point.s),
             y=problem.to_caller(point.y),

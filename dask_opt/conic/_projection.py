@@ -193,7 +193,8 @@ def _checked(A: ArrayLike, side: str, remainder: str) -> FloatArray:
 
 def _generator(seed: Any) -> np.random.Generator:
     # NumPy also takes None, a sequence or a generator, and checks those itself.
-    return np.random.default_rng(check_count(seed, "seed") if np.isscalar(seed) else seed)
+    is_number = np.isscalar(seed) or getattr(seed, "ndim", None) == 0
+    return np.random.default_rng(check_count(seed, "seed") if is_number else seed)
 
 
 def _start(

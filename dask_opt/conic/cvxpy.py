@@ -13,6 +13,7 @@ from dask_opt.conic._solve import solve_conic
 import_extra("cvxpy", extra="cvxpy", purpose="The CVXPY solver")
 
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL  # noqa: E402
+from cvxpy.settings import LOGGER  # noqa: E402
 
 __all__ = ["DaskOptSolver"]
 
@@ -32,7 +33,8 @@ class DaskOptSolver(CLARABEL):
     """Pass an instance as ``solver=``, with any options of `solve_conic` beside it.
 
     A solve that ends at a limit has CVXPY's status ``user_limit``. The `ConicResult` is in
-    ``problem.solver_stats.extra_stats``.
+    ``problem.solver_stats.extra_stats``, and its `message` says what to try. ``verbose=True``
+    logs that message, also where CVXPY raises `SolverError`.
 
     Examples
     --------
@@ -80,6 +82,8 @@ class DaskOptSolver(CLARABEL):
             options["warm_start"] = last
         cones, b = _cones(data["dims"]), data["b"]
         result = solve_conic(data.get("P"), data["c"], data["A"], b, cones, **options)
+        if verbose and result.message:
+            LOGGER.info(result.message)
         if np.isfinite(result.objective):
             cache[self.name()] = result
         proves_infeasible = result.status == Status.PRIMAL_INFEASIBLE
@@ -106,8 +110,6 @@ def _cones(dims: Any) -> list[Cone]:
 
 
 def _log(progress: ConicProgress) -> None:
-    from cvxpy.settings import LOGGER
-
     if progress.iteration == 1 or progress.iteration % 100 == 0:
         LOGGER.info(
             f"iteration {progress.iteration}: objective {progress.objective:.6g}, primal "

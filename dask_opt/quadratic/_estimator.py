@@ -64,7 +64,11 @@ class ActiveSetPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         seed = int(check_random_state(options.pop("random_state")).randint(2**31))
         result = sparse_pca(X, seed=seed, **options)
         if result.status != Status.OPTIMAL:
-            warnings.warn(f"sparse PCA ended {result.status}", ConvergenceWarning, stacklevel=2)
+            warnings.warn(
+                f"sparse PCA ended {result.status}. {result.message}",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
         self.components_, self.mean_ = result.components, result.mean
         self.explained_variance_ = result.variances
         self.explained_variance_ratio_ = result.variances / (result.total_variance or 1.0)

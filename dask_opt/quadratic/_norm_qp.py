@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dask_opt import (
+    REMEDIES,
     FloatArray,
     InputError,
     IntArray,
@@ -24,6 +25,29 @@ from dask_opt.quadratic._iterate import Forces, Iterate
 from dask_opt.quadratic._linalg import norm
 from dask_opt.quadratic._problem import Candidate, Problem, build_problem
 from dask_opt.quadratic._start import find_start
+
+#: The whole message of each status that no limit caused.
+_MESSAGES = {
+    Status.OPTIMAL: "",
+    Status.INFEASIBLE: (
+        "No point within r_max satisfies the linear constraints and the bounds. Loosen them, or "
+        "raise r_max (--r-max), which is 1 unless given."
+    ),
+    Status.UNBOUNDED: "The objective falls without end: give a finite r_max (--r-max), or bounds.",
+    Status.NOT_FOUND: (
+        "No feasible point as long as r_min was found, though one may exist. Give one as start "
+        "(x0 in a file), try random starts (--restarts), or lower r_min (--r-min)."
+    ),
+}
+#: The method runs to rounding error whatever tol is, so a larger tol would save it no steps.
+_REMEDIES = REMEDIES | {
+    Status.ITERATION_LIMIT: "Raise max_iterations (--max-iterations).",
+    Status.TIME_LIMIT: "Raise time_limit (--time-limit).",
+    Status.STALLED: (
+        "No multipliers pass tol, as when the constraints only touch the sphere: loosen them, or "
+        "raise tol (--tol)."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -50,6 +74,8 @@ class NormQPResult:
         ``optimal`` (a KKT point, which need not be the global minimiser), ``infeasible``,
         ``not_found``, ``unbounded``, ``stalled``, ``iteration_limit``, ``time_limit`` or
         ``interrupted``.
+    message
+        Empty if the status is ``optimal``. Otherwise why it is not, and what to try.
     iterations, seconds
         Steps taken, those to reach r_min included, and the time of the whole call.
     """
@@ -64,6 +90,7 @@ class NormQPResult:
     status: Status
     iterations: int
     seconds: float
+    message: str = field(default="", kw_only=True)
 
 
 def solve_norm_qp(
@@ -144,6 +171,7 @@ def solve_norm_qp(
             status, best = second
 
     equalities, inequalities, lower, upper = problem.split(best.kappa)
+    kkt_error = best.kkt_error(problem)
     return NormQPResult(
         x=best.x,
         objective=problem.objective(best.x),
@@ -151,11 +179,21 @@ def solve_norm_qp(
         eq_multipliers=equalities,
         bound_multipliers=upper - lower,
         norm_multiplier=float(best.mu),
-        kkt_error=best.kkt_error(problem),
+        kkt_error=kkt_error,
         status=status,
+        message=_message(status, budget.iterations, kkt_error),
         iterations=budget.iterations,
         seconds=time.perf_counter() - began,
     )
+
+
+def _message(status: Status, iterations: int, kkt_error: float) -> str:
+    if status in _MESSAGES:
+        return _MESSAGES[status]
+    reached = f"at a feasible point with a KKT error of {kkt_error:.2g}"
+    if np.isnan(kkt_error):
+        reached = "with no feasible point yet"
+    return f"Stopped after {iterations} iterations {reached}. {_REMEDIES[status]}"
 
 
 @dataclass

@@ -1,13 +1,21 @@
 """Sparse principal components (§6.4.3)."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from dask_opt import FloatArray, InputError, Status, check_count
+from dask_opt import (
+    REMEDIES,
+    FloatArray,
+    InputError,
+    Status,
+    asks_to_stop,
+    check_callback,
+    check_count,
+)
 from dask_opt.quadratic import _support
 from dask_opt.quadratic._arguments import as_radius
 from dask_opt.quadratic._covariance import Covariance, LocalBlocks, RowBlocks
@@ -40,6 +48,10 @@ class SparsePCAResult:
         covariance of a few columns.
     status : Status
         ``optimal`` if each component is stationary among all variables. That is a local property.
+        If ``interrupted``, the last component is the best of the starts tried, and later rows are
+        zero.
+    message : str
+        Empty if the status is ``optimal``. Otherwise why it is not, and what to try.
     """
 
     components: FloatArray
@@ -51,6 +63,7 @@ class SparsePCAResult:
     products: int
     other_passes: int
     status: Status
+    message: str = field(default="", kw_only=True)
 
 
 def sparse_pca(
@@ -64,7 +77,7 @@ def sparse_pca(
     center: bool = True,
     standardize: bool = False,
     seed: int = 0,
-    callback: Callable[[int, int, float], None] | None = None,
+    callback: Callable[[int, int, float], object] | None = None,
 ) -> SparsePCAResult:
     """Find directions of large variance that each use only a few variables.
 
@@ -91,7 +104,8 @@ def sparse_pca(
     seed : int
         Starts the estimate of the leading dense component.
     callback : callable, optional
-        Called with the component's index, the products so far and the variance reached.
+        Called after each start with the component's index, the products so far and the variance
+        reached. Returning True stops the solver.
 
     Returns
     -------
@@ -115,10 +129,11 @@ def sparse_pca(
     if n_components > most > 0:
         raise InputError(f"{n:,} columns allow at most {most:,} components, not {n_components:,}")
     random = np.random.default_rng(check_count(seed, "seed"))
+    callback = check_callback(callback)
     covariance = Covariance(blocks, center=center, standardize=standardize)
 
     components, (variances, gammas) = np.zeros((n_components, n)), np.zeros((2, n_components))
-    status = Status.OPTIMAL
+    status, message, interrupted = Status.OPTIMAL, "", False
     for index in range(n_components):
         if covariance.diagonal.max() <= 1e-14 * covariance.total_variance:
             break
@@ -126,11 +141,17 @@ def sparse_pca(
             found, product = _climb(covariance, start, sparsity, polish)
             if found.x @ product > variances[index] or not variances[index]:
                 best, best_product, variances[index] = found, product, found.x @ product
-            if callback:
-                callback(index, covariance.products, float(variances[index]))
+            if callback is not None:
+                returned = callback(index, covariance.products, float(variances[index]))
+                if interrupted := asks_to_stop(returned):
+                    break
         components[index] = best.x * np.sign(best.x[np.abs(best.x).argmax()]) + 0.0
         gammas[index] = best.gamma
-        status = best.status if status == Status.OPTIMAL else status
+        if interrupted or status == Status.OPTIMAL:
+            status = Status.INTERRUPTED if interrupted else best.status
+            message = _message(status, f"{index + 1} of {n_components}")
+        if interrupted:
+            break
         covariance.deflate(best.x, best_product)
     return SparsePCAResult(
         components=components,
@@ -142,6 +163,19 @@ def sparse_pca(
         products=covariance.products,
         other_passes=covariance.other_passes,
         status=status,
+        message=message,
+    )
+
+
+def _message(status: Status, which: str) -> str:
+    if status == Status.INTERRUPTED:
+        return f"Stopped during component {which}; any later ones are zero. {REMEDIES[status]}"
+    if status == Status.OPTIMAL:
+        return ""
+    return (
+        f"Component {which} did not settle, so other variables might give it more variance. Try "
+        "other nonzeros (--nonzeros) or gamma (--gamma), or rescale columns that differ "
+        "much in size."
     )
 
 

@@ -1,12 +1,13 @@
 """The trust-region subproblem: choice of method, and the check of its answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from dask_opt import (
+    REMEDIES,
     FloatArray,
     InputError,
     Status,
@@ -46,6 +47,8 @@ class TRSResult:
         The larger relative error of the two points in the optimality conditions.
     status
         ``optimal``, ``infeasible``, ``iteration_limit`` or ``numerical_error``.
+    message
+        Empty if the status is ``optimal``. Otherwise why it is not, and what to try.
     method
         The method that gave the answer.
     products
@@ -63,6 +66,7 @@ class TRSResult:
     status: Status
     method: str
     products: int
+    message: str = field(default="", kw_only=True)
 
 
 def solve_trs(
@@ -123,11 +127,11 @@ def solve_trs(
         room = np.sqrt(max(0.0, (radius - offset) * (radius + offset)))
         problem = Subproblem(P, q, room, affine, ball)
         single = norm(problem.random_vector()) < 1e-8
-        off_sphere = offset > radius * (1 + 1e-12) or (
-            single and not ball and offset < radius * (1 - 1e-12)
-        )
-        if off_sphere or _violation(A, b, affine.origin) > tol:
-            return _without_point(n, name)
+        if _violation(A, b, affine.origin) > tol:
+            return _infeasible(n, name, "Ax = b has no solution: its rows contradict each other.")
+        too_short = single and not ball and offset < radius * (1 - 1e-12)
+        if too_short or offset > radius * (1 + 1e-12):
+            return _infeasible(n, name, _why_off_sphere(offset, radius))
         if single or room == 0:
             x = affine.origin
             value = _objective(P, q, x)
@@ -137,8 +141,8 @@ def solve_trs(
         if found is not None:
             result = _checked(problem, affine, q, A, b, found, tol, name, products)
             if result.status == Status.OPTIMAL:
-                break
-    return result
+                return result
+    return replace(result, message=_why_short(result, tol, problem.products >= max_products))
 
 
 def _methods_to_try(method: str, n: int) -> list[str]:
@@ -227,6 +231,32 @@ def _objective(P: Matrix, q: FloatArray, x: FloatArray) -> float:
     return float(x @ (P @ x) / 2 + q @ x)
 
 
-def _without_point(n: int, method: str) -> TRSResult:
+def _why_short(result: TRSResult, tol: float, out_of_products: bool) -> str:
+    summary = f"Method {result.method!r} ended with a residual of {result.residual:.2g}"
+    summary += f", where tol is {tol:g}."
+    if result.status == Status.NUMERICAL_ERROR:
+        cause = Status.STALLED if np.isfinite(result.residual) else Status.NUMERICAL_ERROR
+        return f"{summary} {REMEDIES[cause]}"
+    remedy = "Raise max_products or tol" if out_of_products else "Raise tol"
+    if result.x.size <= _MAX_DIRECT:
+        remedy += ", or use method='direct'"
+    return f"{summary} It had not converged after {result.products:,} products with P. {remedy}."
+
+
+def _why_off_sphere(length: float, radius: float) -> str:
+    if length > radius:
+        return (
+            f"The shortest solution of Ax = b has length {length:.15g}, and radius is only "
+            f"{radius:.15g}: raise radius."
+        )
+    return (
+        f"The only solution of Ax = b has length {length:.15g}, and radius is {radius:.15g}: "
+        "use ball=True, or drop a row."
+    )
+
+
+def _infeasible(n: int, method: str, message: str) -> TRSResult:
     x, nan = np.full(n, np.nan), float("nan")
-    return TRSResult(x, nan, nan, None, None, None, False, nan, Status.INFEASIBLE, method, 0)
+    return TRSResult(
+        x, nan, nan, None, None, None, False, nan, Status.INFEASIBLE, method, 0, message=message
+    )

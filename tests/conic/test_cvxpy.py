@@ -63,6 +63,7 @@ def test_a_limit_is_not_called_optimal():
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(solver=DaskOptSolver(), max_iterations=2)
     assert problem.status == "user_limit"
+    assert "Raise max_iterations" in problem.solver_stats.extra_stats.message
 
 
 def test_solving_again_starts_from_the_last_solution():

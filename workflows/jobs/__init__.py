@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dask_opt.workflows.jobs._job import JobContext as JobContext
     from dask_opt.workflows.jobs._output_names import output_name as output_name
     from dask_opt.workflows.jobs._runner import JobsResult as JobsResult
+    from dask_opt.workflows.jobs._runner import print_job_messages as print_job_messages
     from dask_opt.workflows.jobs._runner import print_records as print_records
     from dask_opt.workflows.jobs._runner import print_tally as print_tally
     from dask_opt.workflows.jobs._runner import run_jobs as run_jobs

@@ -110,6 +110,13 @@ def _json_line(record: JobRecord, columns: Sequence[str]) -> dict[str, Any]:
     return {**line, "error": record.error, "skipped": record.skipped, **record.fields}
 
 
+def print_job_messages(records: Sequence[JobRecord], run: RunOptions) -> None:
+    """Print what each job's solver had to say, such as why it stopped short."""
+    for record in records:
+        if run.progress and record.fields.get("message"):
+            print_message(f"{record.name}: {record.fields['message']}")
+
+
 def print_tally(records: Sequence[JobRecord], out: Path) -> None:
     """Print the closing line: how the jobs ended, and where their results are."""
     counts = Counter(record.status for record in records)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from dask_opt import InputError
+from dask_opt import InputError, asks_to_stop
 from dask_opt.workflows.ppo._agent import Agent
 from dask_opt.workflows.ppo._environment import opened
 from dask_opt.workflows.ppo._network import Layout, forward
@@ -65,7 +65,8 @@ def train(
     environment : str, gymnasium.Env or callable
         A Gymnasium name, an environment, or a function that makes one.
     callback : callable, optional
-        Called with the `Training` so far after each update. An exception ends the training.
+        Called with the `Training` so far after each update. Returning True ends the training
+        there, and `train` returns it.
     steps : int, default 400000
         Steps in the environment, rounded up to whole rollouts.
     learning_rate : float, default 3e-4
@@ -116,8 +117,8 @@ def train(
                     f"PPO diverged by step {collector.steps:,}; "
                     "lower the learning rate, or scale the rewards down"
                 )
-            if callback is not None:
-                callback(_snapshot(collector, agent))
+            if callback is not None and asks_to_stop(callback(_snapshot(collector, agent))):
+                break
         return _snapshot(collector, agent)
 
 

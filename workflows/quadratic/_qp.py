@@ -19,6 +19,7 @@ from dask_opt.workflows.jobs import (
     JobContext,
     JobsResult,
     output_name,
+    print_job_messages,
     print_records,
     print_tally,
     run_jobs,
@@ -73,6 +74,7 @@ def solve_qp_files(
     if run.json or run.progress:
         extra = ("restart", "reached") if restarts else ()
         print_records(best, (*_COLUMNS, *extra, "out"), as_json=run.json)
+    print_job_messages(best, run)
     for record in best:
         if ignored := record.fields.get("ignored"):
             print_message(
@@ -153,7 +155,7 @@ def _random_start(arguments: dict[str, Any], seed: list[int]) -> Any:
 def _save(out: Path, restart: int, solved: tuple[NormQPResult, tuple[str, ...]]) -> dict[str, Any]:
     result, ignored = solved
     write_qp_solution(out, result)
-    fields = {name: getattr(result, name) for name in ("status", *_COLUMNS)}
+    fields = {name: getattr(result, name) for name in ("status", "message", *_COLUMNS)}
     return fields | {"restart": restart, "out": out, "ignored": ignored}
 
 

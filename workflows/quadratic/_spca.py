@@ -22,7 +22,14 @@ from dask_opt.storage.formats import (
 )
 from dask_opt.storage.runs import JobRecord, format_csv
 from dask_opt.workflows import RunOptions, print_message, printable
-from dask_opt.workflows.jobs import Job, JobContext, output_name, print_records, run_jobs
+from dask_opt.workflows.jobs import (
+    Job,
+    JobContext,
+    output_name,
+    print_job_messages,
+    print_records,
+    run_jobs,
+)
 from dask_opt.workflows.quadratic import _example
 from dask_opt.workflows.quadratic._row_blocks import blocks_on_cluster
 
@@ -76,6 +83,7 @@ def run_sparse_pca(data: SparsePCAInput, settings: dict[str, Any], run: RunOptio
         print_records(result.records, _COLUMNS, as_json=True)
     elif run.progress and result.records[0].state == "done":
         _print_components(result.records[0])
+    print_job_messages(result.records, run)
     return result.exit_status
 
 
@@ -128,6 +136,7 @@ def _solve(
             raise InputError(f"{data.name}: {error}") from None
     variance = float(result.variances.sum())
     fields = {"status": result.status, "variance": variance, "products": result.products}
+    fields["message"] = result.message
     return fields | {"share": variance / (result.total_variance or 1.0)}, _describe(result, names)
 
 

@@ -19,7 +19,14 @@ from dask_opt.storage.matrix import (
     write_sdp_solution,
 )
 from dask_opt.workflows import RunKeywords, RunOptions
-from dask_opt.workflows.jobs import Job, JobContext, JobsResult, output_name, run_jobs
+from dask_opt.workflows.jobs import (
+    Job,
+    JobContext,
+    JobsResult,
+    output_name,
+    print_job_messages,
+    run_jobs,
+)
 
 COLUMNS = ("objective", "primal_residual", "dual_residual", "gap", "iterations")
 #: The solver's peak memory for each entry of the blocks' triangles.
@@ -54,7 +61,7 @@ def solve_sdp(
     -------
     JobsResult
         A record for each problem. Its fields are ``status``, ``objective``, ``dual_objective``,
-        ``primal_residual``, ``dual_residual``, ``gap``, ``iterations`` and ``out``.
+        ``primal_residual``, ``dual_residual``, ``gap``, ``iterations``, ``message`` and ``out``.
 
     Examples
     --------
@@ -82,7 +89,9 @@ def solve_sdp(
     if len(jobs) == 1 and run.threads == 1:
         # A cluster would add only its start-up to a single job.
         jobs = [replace(jobs[0], small=True)]
-    return run_jobs(jobs, run, command="sdp", columns=COLUMNS)
+    result = run_jobs(jobs, run, command="sdp", columns=COLUMNS)
+    print_job_messages(result.records, run)
+    return result
 
 
 def _sources(inputs: Any) -> dict[str, str | SDPProblem]:
@@ -127,7 +136,7 @@ def _job(name: str, source: str | SDPProblem, store: Path, settings: dict[str, A
 
     def finish(value: tuple[tuple[int, ...], ConicResult]) -> dict[str, Any]:
         write_sdp_solution(store, *value, {"input": name, **settings})
-        return {**summarize_sdp_result(value[1]), "out": str(store)}
+        return {**summarize_sdp_result(value[1]), "message": value[1].message, "out": str(store)}
 
     is_file = isinstance(source, str)
     return Job(

@@ -91,6 +91,11 @@ def test_it_values_what_lies_beyond_a_time_limit_but_not_beyond_an_end(time_runs
     assert training.policy(0) == best
 
 
+def test_a_callback_stops_the_training_by_returning_true():
+    assert train(Guess(), steps=500, callback=lambda now: now.steps == 256, **SMALL).steps == 256
+    assert train(Guess(), steps=200, callback=lambda now: now.steps, **SMALL).steps == 256
+
+
 def test_episodes_that_span_rollouts_are_summed_whole():
     environment, seen = Guess(length=150), []
     training = train(environment, steps=500, callback=seen.append, **SMALL)

@@ -123,3 +123,18 @@ def test_the_bundled_example_finds_topics(cli):
 def test_bad_arguments_end_with_status_two(cli, arguments, message):
     run = cli(*arguments)
     assert (run.status, message in run.err, "Traceback" in run.err) == (2, True, False)
+
+
+def test_qp_shows_why_it_stopped_short_once_for_all_restarts(cli):
+    np.savez("a.npz", P=np.eye(2), q=[1, 1], lb=0, ub=0.1, r_min=1)
+    assert cli("qp", "a.npz", "--restarts", 2).err.count("a.npz: No feasible point as long") == 1
+    (line,) = cli("qp", "a.npz", "--json").json
+    assert "--r-min" in line["message"] == np.load(line["out"])["message"]
+
+
+def test_spca_shows_why_it_stopped_short(cli, monkeypatch):
+    monkeypatch.setattr("dask_opt.quadratic._spca._POOLS", 0)
+    np.save("d.npy", np.random.default_rng(0).standard_normal((9, 4)))
+    run = cli("spca", "d.npy", "--components", 1)
+    assert run.status == 1
+    assert "d.npy: Component 1 of 1 did not settle" in run.err

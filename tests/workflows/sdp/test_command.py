@@ -68,6 +68,8 @@ def test_a_limit_exits_with_one_and_a_higher_limit_solves_again(tmp_path, cli):
     command = "sdp", least(tmp_path / "a.dat-s", 2), "--out", tmp_path / "out", "--json"
     short = cli(*command, "--max-iterations", "2")
     assert (short.status, short.json[0]["status"]) == (1, "iteration_limit")
+    assert "--max-iterations" in short.json[0]["message"]
+    assert "a.dat-s: Stopped after 2" in cli(*command[:-1], "--max-iterations", "2").err
     assert cli(*command, "--projection", "exact").json[0]["status"] == "optimal"
 
 
