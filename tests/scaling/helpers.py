@@ -55,3 +55,14 @@ def assert_optimal(result, C, tol, *, pattern=None):
 def assert_same_bits(a, b):
     for name in ("indptr", "indices", "data"):
         np.testing.assert_array_equal(getattr(a, name), getattr(b, name))
+
+
+def rings(count):
+    random = np.random.default_rng(0)
+    angle, ring = np.linspace(0, 2 * np.pi, count), np.arange(count) % 2
+    points = (1 + 2 * ring[:, None]) * np.c_[np.cos(angle), np.sin(angle)]
+    return points + random.normal(0, 0.05, points.shape), ring
+
+
+def same_groups(a, b):
+    return len(set(zip(a, b, strict=True))) == len(set(a)) == len(set(b))

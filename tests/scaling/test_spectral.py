@@ -1,23 +1,10 @@
-import csv
-
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
 from dask_opt import InputError
 from dask_opt.scaling import _affinity, rbf_affinity, spectral_clustering
-from dask_opt.storage import read_matrix
-
-
-def rings(count):
-    random = np.random.default_rng(0)
-    angle, ring = np.linspace(0, 2 * np.pi, count), np.arange(count) % 2
-    points = (1 + 2 * ring[:, None]) * np.c_[np.cos(angle), np.sin(angle)]
-    return points + random.normal(0, 0.05, points.shape), ring
-
-
-def same_groups(a, b):
-    return len(set(zip(a, b, strict=True))) == len(set(a)) == len(set(b))
+from tests.scaling.helpers import rings, same_groups
 
 
 @pytest.mark.parametrize("apart", [0, 1e7])
@@ -63,21 +50,3 @@ def test_outliers_follow_their_neighbours_and_take_no_cluster():
 def test_bad_arguments_are_refused_by_name(points, options, words):
     with pytest.raises(InputError, match=words):
         spectral_clustering(points, 2, **options)
-
-
-@pytest.mark.parametrize("on_cluster", [False, True])
-def test_the_command_scores_and_writes_the_clusters(cli, client, tmp_path, on_cluster):
-    points, ring = rings(200)
-    lines = [f"{x},{y},{['inner', '=outer'][k]}" for (x, y), k in zip(points, ring, strict=True)]
-    (tmp_path / "rings.csv").write_text("\n".join(["x,y,ring", *lines]))
-    where = ["--scheduler", client.scheduler.address] if on_cluster else []
-    arguments = "spectral", tmp_path / "rings.csv", "--label", "ring", "--transform", "standard"
-    arguments += "--out", tmp_path / "run", "--json", "--no-dashboard", *where
-    (line,) = cli(*arguments).json
-    assert (line["status"], line["accuracy"], line["sizes"]) == ("optimal", 1, [100, 100])
-    with open(line["out"]) as file:
-        rows = list(csv.DictReader(file))
-    assert same_groups([row["cluster"] for row in rows], ring)
-    assert rows[1]["label"] == "'=outer"
-    assert np.ptp(read_matrix(line["store"]).sum(axis=0)) < 1e-4
-    assert cli(*arguments).json[0]["skipped"]

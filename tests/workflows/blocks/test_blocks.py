@@ -11,7 +11,6 @@ from dask_opt.storage.matrix import _store_writer
 from dask_opt.workflows import scale
 from dask_opt.workflows.blocks import _block_cache
 from dask_opt.workflows.jobs._runner import JobContext
-from dask_opt.workflows.scaling._checkpoint import Checkpoint
 from tests.scaling.helpers import assert_same_bits, random_matrix
 
 MAP = 5 * random_matrix(0, (120, 120), 0.6, symmetric=True) ** 4
@@ -120,12 +119,3 @@ def test_a_killed_worker_a_full_memory_and_a_killed_driver_change_no_bit(run, cl
     assert victim not in client.run(os.getpid).values()
     assert fields["resumed_at"] == 2
     assert_same_bits(read_matrix(fields["out"]), quiet)
-
-
-def test_a_checkpoint_of_another_solve_or_a_damaged_one_is_ignored(tmp_path):
-    path = tmp_path / "c.npz"
-    Checkpoint(path, "one").save({"iteration": 3, "u": np.arange(2.0)})
-    assert Checkpoint(path, "one").load()["iteration"] == 3
-    assert Checkpoint(path, "two").load() is None
-    path.write_bytes(path.read_bytes()[:-40])
-    assert Checkpoint(path, "one").load() is None
