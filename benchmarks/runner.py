@@ -7,7 +7,7 @@ import tempfile
 from benchmarks.common import print_table, timed
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.cluster._connect import connect
-from dask_opt.workflows.jobs._runner import Job, run_jobs
+from dask_opt.workflows.jobs import Job, run_jobs
 
 OURS = """
 from dask_opt.workflows.cluster._connect import connect

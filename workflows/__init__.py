@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
+    from dask_opt.storage.runs import JobRecord
     from dask_opt.workflows._options import RunKeywords as RunKeywords
     from dask_opt.workflows._options import RunOptions as RunOptions
     from dask_opt.workflows._options import debug_enabled as debug_enabled
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from dask_opt.workflows._thinning import ThinnedHistory as ThinnedHistory
     from dask_opt.workflows.cluster import ClusterError
     from dask_opt.workflows.dashboard import save_report
+    from dask_opt.workflows.jobs import JobsResult
     from dask_opt.workflows.scaling import scale, spectral
     from dask_opt.workflows.sdp import solve_sdp
     from dask_opt.workflows.tuning import ObjectiveError, tune
@@ -28,6 +30,8 @@ else:
 
 __all__ = [
     "ClusterError",
+    "JobRecord",
+    "JobsResult",
     "ObjectiveError",
     "RunningTrial",
     "current_trial",

@@ -8,11 +8,10 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from dask_opt import InputError
-from dask_opt.storage.runs._sqlite import LEDGER_NAME as LEDGER_NAME
-from dask_opt.storage.runs._sqlite import close_database, open_database
+from dask_opt.storage.runs._sqlite import LEDGER_NAME, close_database, open_database
 
 FORMAT_VERSION = 1
 
@@ -41,42 +40,49 @@ CREATE TABLE heatmaps (
     PRIMARY KEY (job, title)
 )
 """
-_RECORD_COLUMNS = "name, state, fields, error, details, worker, started, seconds, note"
+_RECORD_COLUMNS = "name, state, fields, error, details, worker, started, seconds"
 
 #: Pairs of an iteration and the residuals reported at it, by name.
 ResidualHistory = list[tuple[int, dict[str, float]]]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class JobRecord:
-    """What is known of one job.
+    """How one job ended. A job is the work on one input, such as a matrix or an SDP.
 
     Attributes
     ----------
     name : str
         Usually the input, as it was typed.
     state : str
-        ``pending``, ``running``, ``done`` (the solver returned, whatever its status),
-        ``invalid`` (bad input) or ``failed``.
+        ``done`` (the solver returned, whatever its `status`), ``invalid`` (bad input) or
+        ``failed``. Until a job has ended, the ledger has it as ``pending`` or ``running``.
     fields : dict
-        What the job returned, as under ``--json``.
+        The job's results, as under ``--json``.
     error, details : str or None
-        Why it failed, in a line and with the traceback.
+        Why it is invalid or failed, in a line; and the traceback of a failure.
+    worker : str or None
+        The name of the Dask worker that ran it, or ``driver`` for the calling process.
     started, seconds : float or None
         When it began, in seconds since 1970, and how long it took.
     skipped : bool
         Whether an earlier run had finished it.
+
+    Examples
+    --------
+    >>> record = JobRecord(name="a.mtx", state="done", fields={"status": "iteration_limit"})
+    >>> record.status, record.answered
+    ('iteration_limit', False)
     """
 
     name: str
-    state: str
+    state: Literal["pending", "running", "done", "invalid", "failed"]
     fields: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
     details: str | None = None
     worker: str | None = None
     started: float | None = None
     seconds: float | None = None
-    note: str | None = None
     skipped: bool = False
 
     @property
@@ -135,6 +141,11 @@ class JobLedger:
         """The fingerprint of each job's input and settings, by name."""
         return {row[0]: row[1] for row in self._read("SELECT name, fingerprint FROM jobs")}
 
+    def notes(self) -> dict[str, str | None]:
+        """What each running job last said that it was doing, by name."""
+        rows = self._read("SELECT name, note FROM jobs WHERE state = 'running'")
+        return {row["name"]: row["note"] for row in rows}
+
     def history(self, name: str) -> ResidualHistory:
         rows = self._read("SELECT history FROM jobs WHERE name = ?", name)
         return [(step, values) for row in rows for step, values in json.loads(row[0])]
@@ -160,7 +171,7 @@ class JobLedger:
             )
 
     def update(self, name: str, *, worker: str, note: str | None, history: ResidualHistory) -> None:
-        """Record a running job's progress. News that arrives after its end is ignored."""
+        """Record a running job's progress. A report that arrives after its end is ignored."""
         with self._lock, self._db:
             self._db.execute(
                 "UPDATE jobs SET state = 'running', started = coalesce(started, ?), worker = ?, "

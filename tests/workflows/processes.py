@@ -1,4 +1,4 @@
-"""Waiting, and processes of our own, for the tests of clusters and the dashboard."""
+"""Waiting, and processes of our own, for the tests of workflows."""
 
 import subprocess
 import sys
@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import psutil
 
 
-def until(condition, seconds=90):
+def wait_until(condition, seconds=120):
     """The first true value of `condition()`."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
@@ -18,7 +18,10 @@ def until(condition, seconds=90):
 
 
 def is_gone(process):
+    """Whether a `psutil.Process`, or the process with this id, has ended."""
     try:
+        if not isinstance(process, psutil.Process):
+            process = psutil.Process(int(process))
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dask_opt import InputError
 from dask_opt.workflows import RunOptions
 from dask_opt.workflows.cluster._errors import ClusterError
+from dask_opt.workflows.cluster._local_settings import LocalClusterSettings
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -22,10 +23,11 @@ _THREAD_VARIABLES = (
 )
 #: An idle worker needs about half of this.
 _LEAST_MEMORY = 200_000_000
-# Workers import whatever the driver can, but never run its script.
-_BOOT = (
-    "import json, sys; settings = json.loads(sys.argv.pop()); sys.path[:] = settings['path']; "
-    "from dask_opt.workflows.cluster._supervisor import main; main(settings)"
+# The path is set first, since dask-opt itself may be found only there.
+_START_SUPERVISOR = (
+    "import json, sys; given = json.loads(sys.argv.pop()); sys.path[:] = given['import_path']; "
+    "from dask_opt.workflows.cluster._supervisor import LocalClusterSettings, main; "
+    "main(LocalClusterSettings(**given))"
 )
 
 
@@ -46,15 +48,18 @@ def local_worker_count(options: RunOptions, most: int | None = None) -> int:
 def local_cluster(options: RunOptions, workers: int) -> Iterator[Callable[[], str]]:
     """Start a cluster in the background. Yields a function that waits for its address."""
     files = (options.tls_ca, options.tls_cert, options.tls_key)
-    settings = {
-        "workers": workers,
-        "memory_limit": parse_memory_limit(options.memory_limit),
-        "resources": dict(options.resources or {}),
-        "tls": [file and os.fspath(file) for file in files],
-        "path": [os.path.abspath(entry) for entry in sys.path],
-    }
+    ca, cert, key = (None if file is None else os.fspath(file) for file in files)
+    settings = LocalClusterSettings(
+        workers=workers,
+        memory_limit=parse_memory_limit(options.memory_limit),
+        resources=dict(options.resources or {}),
+        tls_ca=ca,
+        tls_cert=cert,
+        tls_key=key,
+        import_path=[os.path.abspath(entry) for entry in sys.path],
+    )
     process = subprocess.Popen(
-        [sys.executable, "-P", "-u", "-c", _BOOT, json.dumps(settings)],
+        [sys.executable, "-P", "-u", "-c", _START_SUPERVISOR, json.dumps(vars(settings))],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env={"TF_CPP_MIN_LOG_LEVEL": "3", **os.environ, **thread_environment(options.threads)},
@@ -72,7 +77,7 @@ def local_cluster(options: RunOptions, workers: int) -> Iterator[Callable[[], st
         try:
             yield address
         finally:
-            # Closing its input would not reach it if a fork of the driver has the pipe too.
+            # Closing its standard input is not enough: a fork of the driver may hold that open.
             process.terminate()
 
 

@@ -8,7 +8,6 @@ no task, so it always notices that the driver's end of standard input has closed
 
 import asyncio
 import gc
-import json
 import logging
 import multiprocessing
 import os
@@ -19,6 +18,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
@@ -29,12 +29,13 @@ from distributed.diagnostics.task_stream import TaskStreamPlugin
 from distributed.versions import get_versions
 
 from dask_opt.workflows import debug_enabled
+from dask_opt.workflows.cluster._local_settings import LocalClusterSettings
 from dask_opt.workflows.cluster._tls import security_from
 from dask_opt.workflows.cluster._trusted_hosts import is_trusted_request
 
 _LOOPBACK = "127.0.0.1"
 _CONFIG: dict[str, Any] = {
-    # A death is seen here at once, so silence only means a task that holds the GIL.
+    # The supervisor sees a dead worker at once. A silent one only runs a task that holds the GIL.
     "distributed.scheduler.worker-ttl": None,
     "distributed.comm.timeouts.connect": "600s",
     "distributed.scheduler.work-stealing-interval": "100ms",
@@ -47,51 +48,54 @@ _CONFIG: dict[str, Any] = {
 # Only on Linux is it safe to fork after system libraries are loaded.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
 
-Settings = dict[str, Any]
 
-
-def main(settings: Settings) -> None:
+def main(settings: LocalClusterSettings) -> None:
     """Run a cluster until standard input closes. Its address goes to standard output."""
     reply = os.dup(1)
     os.dup2(2, 1)  # What tasks print must not mix with the driver's results.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    get_versions()  # Every node would import these packages for itself.
+    get_versions()  # Import these packages once, before forking, and not in every child.
     gc.freeze()
     children: list[Any] = []
     with tempfile.TemporaryDirectory(prefix="dask-opt-", ignore_cleanup_errors=True) as scratch:
         try:
-            settings = {**settings, "scratch": scratch}
             receiver, sender = _CONTEXT.Pipe(duplex=False)
-            children.append(_start(_serve_scheduler, settings, sender))
+            children.append(_start(_serve_scheduler, scratch, settings, sender))
             sender.close()
-            settings["address"] = receiver.recv()
-            children += [_start(_serve_worker, settings, n) for n in range(settings["workers"])]
+            address = receiver.recv()
+            start_worker = partial(_start, _serve_worker, scratch, settings, address)
+            children += map(start_worker, range(settings.workers))
             with suppress(BrokenPipeError):
-                os.write(reply, f"{settings['address']}\n".encode())
-                _supervise(children, settings)
+                os.write(reply, f"{address}\n".encode())
+                _supervise(children, settings, start_worker)
         finally:
             for child in children:
                 _kill(child)
 
 
-def _supervise(children: list[Any], settings: Settings) -> None:
-    """Replace workers that die or outgrow their memory, until the driver or scheduler ends."""
-    limit = settings["memory_limit"]
-    stillborn = 0
-    while stillborn < 10 * settings["workers"]:
+def _supervise(
+    children: list[Any], settings: LocalClusterSettings, start_worker: Callable[[int], Any]
+) -> None:
+    """Replace workers that die or outgrow their memory, until the driver or scheduler ends.
+
+    The first of `children` is the scheduler, and worker k is at k + 1.
+    """
+    limit = settings.memory_limit
+    failed_starts = 0
+    while failed_starts < 10 * settings.workers:
         # A task's own children inherit the sentinel, so it may stay open after a death.
         ready = wait([0, *(child.sentinel for child in children)], 0.1 if limit else 0.5)
         if 0 in ready or not children[0].is_alive():
             return
         for number, child in enumerate(children[1:]):
-            if child.is_alive() and not (limit and _memory(child.pid) > limit):
+            if child.is_alive() and not (limit and _resident_bytes(child.pid) > limit):
                 continue
             _kill(child)
-            stillborn = stillborn + 1 if child.exitcode == os.EX_UNAVAILABLE else 0
-            children[number + 1] = _start(_serve_worker, settings, number)
+            failed_starts = failed_starts + 1 if child.exitcode == os.EX_UNAVAILABLE else 0
+            children[number + 1] = start_worker(number)
 
 
-def _memory(pid: int) -> int:
+def _resident_bytes(pid: int) -> int:
     try:
         return int(psutil.Process(pid).memory_info().rss)
     except psutil.Error:
@@ -106,22 +110,23 @@ def _kill(child: Any) -> None:
     child.join()
 
 
-def _start(serve: Callable[..., Any], *args: Any) -> Any:
-    child = _CONTEXT.Process(target=_run_child, args=(serve, *args))
+def _start(serve: Callable[..., Any], scratch: str, *args: Any) -> Any:
+    """Run ``serve(*args)`` in a new process, whose temporary files go to `scratch`."""
+    child = _CONTEXT.Process(target=_run_child, args=(serve, scratch, *args))
     child.start()
     return child
 
 
-def _run_child(serve: Callable[..., Any], settings: Settings, *args: Any) -> None:
+def _run_child(serve: Callable[..., Any], scratch: str, *args: Any) -> None:
     os.setpgid(0, 0)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     threading.Thread(target=_end_with_parent, args=(os.getppid(),), daemon=True).start()
-    dask.config.set({**_CONFIG, "temporary-directory": settings["scratch"]})
+    dask.config.set({**_CONFIG, "temporary-directory": scratch})
     if not debug_enabled():
         for name in ("distributed", "tornado", "bokeh", "asyncio"):
             logging.getLogger(name).setLevel(logging.CRITICAL + 1)
-    asyncio.run(serve(settings, *args))
+    asyncio.run(serve(*args))
     os._exit(0)  # Without waiting for a task's thread.
 
 
@@ -131,8 +136,8 @@ def _end_with_parent(parent: int) -> None:
     os.killpg(0, signal.SIGKILL)
 
 
-def _node_options(settings: Settings) -> dict[str, Any]:
-    security = security_from(*settings["tls"])
+def _node_options(settings: LocalClusterSettings) -> dict[str, Any]:
+    security = security_from(settings.tls_ca, settings.tls_cert, settings.tls_key)
     return {
         "host": _LOOPBACK,
         "protocol": "tls" if security.require_encryption else "tcp",
@@ -142,21 +147,21 @@ def _node_options(settings: Settings) -> dict[str, Any]:
     }
 
 
-async def _serve_scheduler(settings: Settings, sender: Connection) -> None:
+async def _serve_scheduler(settings: LocalClusterSettings, sender: Connection) -> None:
     async with Scheduler(port=0, **_node_options(settings)) as scheduler:
         _serve_pages_on_demand(scheduler)
         sender.send(scheduler.address)
         await scheduler.finished()
 
 
-async def _serve_worker(settings: Settings, number: int) -> None:
+async def _serve_worker(settings: LocalClusterSettings, address: str, number: int) -> None:
     try:
         worker = await Worker(
-            settings["address"],
+            address,
             name=f"worker-{number}",
             nthreads=1,
-            memory_limit=settings["memory_limit"] or 0,
-            resources=settings["resources"],
+            memory_limit=settings.memory_limit or 0,
+            resources=settings.resources,
             **_node_options(settings),
         )
     except Exception:
@@ -185,7 +190,3 @@ def _serve_pages_on_demand(scheduler: Scheduler) -> None:
         return find_handler(request, **keywords)
 
     application.find_handler = find_guarded_handler
-
-
-if __name__ == "__main__":
-    main(json.loads(sys.argv[1]))

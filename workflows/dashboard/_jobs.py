@@ -16,7 +16,7 @@ _FIGURE_BYTES = 5_000_000
 def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
     """The ledger in `directory`, or None if it has not begun."""
     with JobLedger(directory, readonly=True) as ledger:
-        meta, records = ledger.meta(), ledger.records()
+        meta, records, notes = ledger.meta(), ledger.records(), ledger.notes()
     if not meta:
         return None
     columns = [
@@ -44,16 +44,16 @@ def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
             "ending": "finished" if finished else "interrupted",
             "columns": columns,
         },
-        rows=[_row(record, columns, live) for record in records],
+        rows=[_row(record, notes.get(record.name), columns, live) for record in records],
         parts={"figures": _figures(directory / "regret.png")},
         details=details,
         by_interest=[record.name for record in sorted(records, key=lambda r: r.answered)],
     )
 
 
-def _row(record: JobRecord, columns: list[str], live: bool) -> Json:
+def _row(record: JobRecord, note: str | None, columns: list[str], live: bool) -> Json:
     if record.state == "running" and not live:  # As a killed run leaves it.
-        record = JobRecord(record.name, "pending")
+        record, note = JobRecord(name=record.name, state="pending"), None
     timed = record.started is not None and record.seconds is not None
     return {
         "id": record.name,
@@ -62,7 +62,7 @@ def _row(record: JobRecord, columns: list[str], live: bool) -> Json:
         "answered": record.answered,
         "cells": [record.fields.get(column) for column in columns],
         "error": record.error and record.error[:EXCERPT],
-        "note": record.note,
+        "note": note,
         "worker": record.worker,
         "started": record.started,
         "finished": (record.started or 0) + (record.seconds or 0) if timed else None,

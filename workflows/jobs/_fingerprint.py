@@ -11,7 +11,11 @@ _STAMPS = ("size", "mtime", "ETag", "etag", "LastModified", "Last-Modified", "up
 
 
 def fingerprint(inputs: Iterable[str | os.PathLike[str]], settings: Mapping[str, Any]) -> str:
-    """A digest of the settings, and of the sizes and times of change of the inputs."""
+    """A digest of the settings, and of the sizes and times of change of the inputs.
+
+    Runs resume by it. A setting that is no JSON value or array counts by its ``str()``, so
+    renaming a key, or a class or field that this text shows, makes finished jobs run again.
+    """
     stamps = [_stamp(os.fspath(source)) for source in inputs]
     text = json.dumps([stamps, settings], sort_keys=True, default=_describe)
     return hashlib.sha256(text.encode()).hexdigest()
@@ -23,12 +27,14 @@ def exists(location: str | os.PathLike[str]) -> bool:
 
 
 def _describe(value: Any) -> Any:
+    """A JSON value that stands for a setting of another type."""
     if hasattr(value, "tobytes"):  # The text of a long array leaves out its middle.
         return [value.shape, str(value.dtype), hashlib.sha256(value.tobytes()).hexdigest()]
     return dict(value) if isinstance(value, Mapping) else str(value)
 
 
 def _stamp(location: str) -> Any:
+    """The sizes and times of change of a file or of a folder's files, or None if it is missing."""
     try:
         if "://" in location:
             return _remote_stamp(location)

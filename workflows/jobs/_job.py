@@ -4,9 +4,8 @@ import os
 import time
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from dask_opt import InputError, MissingExtraError
 from dask_opt.storage.runs import Heatmap, JobRecord, ResidualHistory
@@ -15,7 +14,7 @@ from dask_opt.workflows.cluster import ClusterError, PickledCall
 
 MAX_HEATMAP_SIDE = 1024
 _MAX_HISTORY = 400
-_NEWS_SECONDS = 0.5
+_PROGRESS_SECONDS = 0.5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,16 +54,30 @@ class Job:
     finish: Callable[[Any], Mapping[str, Any]] | None = None
     resources: Mapping[str, float] | None = None
 
+    def arguments(self) -> tuple[Any, ...]:
+        """What `function` gets after its context. This may read the input."""
+        return self.load() if self.load else self.args
+
+
+@dataclass(frozen=True, kw_only=True)
+class JobProgress:
+    """What a running job sends to the driver, about twice a second."""
+
+    name: str
+    worker: str
+    note: str | None
+    history: ResidualHistory
+
 
 class JobContext:
-    """A running job's line to the progress display and the dashboard."""
+    """How a running job reports to the progress display and the dashboard."""
 
     def __init__(
         self,
         name: str = "",
         *,
         worker: str = "driver",
-        send: Callable[[dict[str, Any]], None] = lambda news: None,
+        send: Callable[[JobProgress], None] = lambda progress: None,
         client: Any = None,
     ) -> None:
         self.name, self.worker = name, worker
@@ -84,13 +97,13 @@ class JobContext:
     def report(self, iteration: int, **residuals: float) -> None:
         """Record residuals by name. Cheap enough to call at every iteration."""
         self._reports.add((int(iteration), {k: float(value) for k, value in residuals.items()}))
-        if time.monotonic() - self._sent_at >= _NEWS_SECONDS:
-            self._tell()
+        if time.monotonic() - self._sent_at >= _PROGRESS_SECONDS:
+            self._send_progress()
 
     def note(self, text: str | None) -> None:
         """Say what the job is doing, such as "reading"."""
         self._note = text and printable(text)
-        self._tell()
+        self._send_progress()
 
     def heatmap(self, title: str, values: Any, *, log: bool = True) -> None:
         """Attach a small 2-D array as a picture. NaN, and on a `log` scale zero, stay blank."""
@@ -102,15 +115,15 @@ class JobContext:
             raise ValueError(f"a heat map is 2-D, up to {MAX_HEATMAP_SIDE} a side: {image.shape}")
         self.heatmaps.append(Heatmap(title, image.shape[0], image.shape[1], log, image.tobytes()))
 
-    def _tell(self) -> None:
+    def _send_progress(self) -> None:
         self._sent_at = time.monotonic()
         self._send(
-            {"name": self.name, "worker": self.worker, "note": self._note, "history": self.history}
+            JobProgress(name=self.name, worker=self.worker, note=self._note, history=self.history)
         )
 
 
 @dataclass(frozen=True)
-class Outcome:
+class JobOutcome:
     """What comes back from a job. The driver fills in the record's fields from `value`."""
 
     record: JobRecord
@@ -118,41 +131,47 @@ class Outcome:
     history: ResidualHistory = field(default_factory=list)
     heatmaps: list[Heatmap] = field(default_factory=list)
 
+    @classmethod
+    def from_error(cls, name: str, error: BaseException) -> Self:
+        """The outcome of a job that could not be sent to a worker, or did not come back."""
+        return cls(mark_failed(JobRecord(name=name, state="pending"), error))
 
-def execute(context: JobContext, call: Callable[[], Any]) -> Outcome:
+
+def mark_failed(record: JobRecord, error: BaseException) -> JobRecord:
+    """`record` as that of a job that raised `error`. Bad input needs no traceback."""
+    if isinstance(error, InputError | MissingExtraError):
+        return replace(record, state="invalid", error=printable(error))
+    return replace(
+        record,
+        state="failed",
+        error=printable(f"{type(error).__name__}: {error}".removesuffix(": ")),
+        details=printable("".join(traceback.format_exception(error))),
+    )
+
+
+def execute(context: JobContext, call: Callable[[JobContext], Any]) -> JobOutcome:
     """Run a job, and turn its error, if any, into a record."""
-    started, clock = time.time(), time.perf_counter()
-    context.note(None)
-    ending: dict[str, Any] = {"state": "done"}
+    record = JobRecord(name=context.name, state="done", worker=context.worker, started=time.time())
+    clock = time.perf_counter()
+    context.note(None)  # This marks the job as running.
     value = None
     try:
-        value = call()
+        value = call(context)
     except ClusterError:
         raise
     except (Exception, SystemExit) as error:
-        ending = describe_failure(error)
-    seconds = time.perf_counter() - clock
-    record = JobRecord(
-        context.name, worker=context.worker, started=started, seconds=seconds, **ending
-    )
-    return Outcome(record, value, context.history, context.heatmaps)
+        record = mark_failed(record, error)
+    record = replace(record, seconds=time.perf_counter() - clock)
+    return JobOutcome(record, value, context.history, context.heatmaps)
 
 
-def describe_failure(error: BaseException) -> dict[str, Any]:
-    """The state, error and details of a job that raised `error`."""
-    if isinstance(error, InputError | MissingExtraError):
-        return {"state": "invalid", "error": printable(error)}
-    return {
-        "state": "failed",
-        "error": printable(f"{type(error).__name__}: {error}".removesuffix(": ")),
-        "details": printable("".join(traceback.format_exception(error))),
-    }
-
-
-def run_on_worker(name: str, topic: str, call: PickledCall) -> Outcome:
+def run_on_worker(name: str, topic: str, call: PickledCall) -> JobOutcome:
     """The Dask task of a job, which publishes its progress under `topic`."""
     from distributed import get_worker
 
     worker = get_worker()
-    context = JobContext(name, worker=str(worker.name), send=partial(worker.log_event, topic))
-    return execute(context, partial(call.run, context))
+
+    def publish(progress: JobProgress) -> None:
+        worker.log_event(topic, vars(progress))  # Dask's events hold only what msgpack can.
+
+    return execute(JobContext(name, worker=str(worker.name), send=publish), call.run)

@@ -1,17 +1,17 @@
 """Norm-constrained QPs from files: one job for each file and start, and the best of each file."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dask_opt import InputError, Status, check_count, check_number, check_time_limit
 from dask_opt.quadratic import NormQPResult, as_radius, norm, solve_norm_qp
-from dask_opt.storage.formats import read_qp, write_qp_solution
+from dask_opt.storage.formats import QPFile, read_qp, write_qp_solution
 from dask_opt.storage.runs import JobRecord
 from dask_opt.workflows import RunOptions, print_message
 from dask_opt.workflows.jobs import (
@@ -27,13 +27,16 @@ from dask_opt.workflows.jobs import (
 
 MAX_RESTARTS = 10_000
 _COLUMNS = ("objective", "kkt_error", "iterations")
-#: So few problems in files so small are solved before a cluster would have started.
+#: Up to this many jobs, from files up to this size, take less time than starting a cluster.
 _FEW_JOBS, _SMALL_BYTES = 16, 200_000
 
 
 @dataclass(frozen=True)
 class QPSettings:
-    """What the command line sets. A radius that is given replaces the file's."""
+    """What the command line sets. A radius that is given replaces the file's.
+
+    The fields' names are part of a job's fingerprint.
+    """
 
     r_min: float | None
     r_max: float | None
@@ -55,13 +58,22 @@ class QPSettings:
         return {k: v for k, v in vars(self).items() if v is not None and k != "seed"}
 
 
+class _SolvedQP(NamedTuple):
+    """What a worker sends back."""
+
+    result: NormQPResult
+    #: The file's arrays that were not used.
+    ignored: tuple[str, ...]
+
+
 def solve_qp_files(
     files: Sequence[str], settings: QPSettings, restarts: int, run: RunOptions
 ) -> int:
     """Solve each file from its own start and `restarts` random ones; return the exit status."""
     if not 0 <= restarts <= MAX_RESTARTS:
         raise InputError(f"--restarts must be from 0 to {MAX_RESTARTS:,}, not {restarts}")
-    # The driver reads, so workers need no shared disk. A file's jobs follow each other.
+    # The driver reads, so workers need no shared disk. A file's restarts run one after another,
+    # so it is enough to remember the last file.
     read = lru_cache(maxsize=1)(partial(_read, settings=settings))
     folder = run.directory("qp") / "solutions"
     few = len(files) * (1 + restarts) <= _FEW_JOBS
@@ -82,10 +94,11 @@ def solve_qp_files(
             )
     if run.progress and not run.json:
         print_tally(best, result.out)
-    return JobsResult(best, result.out).exit_status
+    return JobsResult(records=best, out=result.out).exit_status
 
 
-def _read(file: str, settings: QPSettings) -> tuple[dict[str, Any], tuple[str, ...]]:
+def _read(file: str, settings: QPSettings) -> QPFile:
+    """The file's problem, with the settings among its arguments."""
     problem = read_qp(file)
     arguments = problem.arguments | settings.solver_options()
     radii = [name for name in problem.ignored if name.rpartition(".")[2].lower() in ("r", "radius")]
@@ -94,15 +107,21 @@ def _read(file: str, settings: QPSettings) -> tuple[dict[str, Any], tuple[str, .
             f"{file}: {radii[0]!r} could be the radius of a ball or of a sphere. Name it r_max, "
             "and for a sphere r_min too, or give --r-max"
         )
-    return arguments, problem.ignored
+    return replace(problem, arguments=arguments)
 
 
 def _jobs(
-    file: str, settings: QPSettings, restarts: int, read: Any, folder: Path, few: bool
+    file: str,
+    settings: QPSettings,
+    restarts: int,
+    read: Callable[[str], QPFile],
+    folder: Path,
+    few: bool,
 ) -> list[Job]:
     if restarts:
         try:
-            solve_norm_qp(**read(file)[0] | {"time_limit": 0})
+            only_check: dict[str, Any] = read(file).arguments | {"time_limit": 0}
+            solve_norm_qp(**only_check)
         except InputError:
             restarts = 0  # One job reports the fault, and not every restart.
     stem = output_name("qp", file).unique
@@ -113,7 +132,7 @@ def _jobs(
         return Job(
             name=f"{file} (restart {restart})" if restart else file,
             function=_solve,
-            load=lambda: (file, *read(file), restart, settings.seed),
+            load=lambda: (file, read(file), restart, settings.seed),
             finish=partial(_save, out, restart),
             inputs=(file,),
             settings=vars(settings),
@@ -124,21 +143,15 @@ def _jobs(
     return [job(restart) for restart in range(1 + restarts)]
 
 
-def _solve(
-    context: JobContext,
-    file: str,
-    arguments: dict[str, Any],
-    ignored: tuple[str, ...],
-    restart: int,
-    seed: int,
-) -> tuple[NormQPResult, tuple[str, ...]]:
+def _solve(context: JobContext, file: str, problem: QPFile, restart: int, seed: int) -> _SolvedQP:
     def report(iteration: int, objective: float, gradient: float) -> None:
         context.report(iteration, objective=objective, gradient=gradient)
 
+    arguments = problem.arguments
     try:
         if restart:
             arguments = arguments | {"start": _random_start(arguments, [seed, restart])}
-        return solve_norm_qp(**arguments, callback=report), ignored
+        return _SolvedQP(solve_norm_qp(**arguments, callback=report), problem.ignored)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
@@ -152,7 +165,7 @@ def _random_start(arguments: dict[str, Any], seed: list[int]) -> Any:
     return x * (radius / norm(x))
 
 
-def _save(out: Path, restart: int, solved: tuple[NormQPResult, tuple[str, ...]]) -> dict[str, Any]:
+def _save(out: Path, restart: int, solved: _SolvedQP) -> dict[str, Any]:
     result, ignored = solved
     write_qp_solution(out, result)
     fields = {name: getattr(result, name) for name in ("status", "message", *_COLUMNS)}

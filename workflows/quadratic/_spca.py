@@ -6,8 +6,9 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,13 @@ class SparsePCAInput:
         return _example.NAME if self.source is None else self.source
 
 
+class _SolvedPCA(NamedTuple):
+    """What a worker sends back, in the form of the command's JSON."""
+
+    fields: dict[str, Any]
+    components: list[dict[str, Any]]
+
+
 def run_sparse_pca(data: SparsePCAInput, settings: dict[str, Any], run: RunOptions) -> int:
     """Run `sparse_pca` with these settings, print the components, and return the exit status."""
     check_sparsity(settings["nonzeros"], settings["gamma"], settings["nonnegative"])
@@ -71,7 +79,7 @@ def run_sparse_pca(data: SparsePCAInput, settings: dict[str, Any], run: RunOptio
         args=(data, settings),
         # The driver reads a file, so that a worker needs no shared disk.
         load=None if on_cluster or not run.external else lambda: (data, settings, _read(data)),
-        finish=lambda solved: _save(out, *solved),
+        finish=partial(_save, out),
         inputs=[path for path in (source, vocabulary) if path],
         settings=settings | asdict(data),
         outputs=(out,),
@@ -121,7 +129,7 @@ def _opened(
 
 def _solve(
     context: JobContext, data: SparsePCAInput, settings: dict[str, Any], loaded: Any = None
-) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+) -> _SolvedPCA:
     def report(index: int, products: int, variance: float) -> None:
         context.note(f"component {index + 1} of {wanted}")
         context.report(products, variance=variance)
@@ -136,8 +144,10 @@ def _solve(
             raise InputError(f"{data.name}: {error}") from None
     variance = float(result.variances.sum())
     fields = {"status": result.status, "variance": variance, "products": result.products}
-    fields["message"] = result.message
-    return fields | {"share": variance / (result.total_variance or 1.0)}, _describe(result, names)
+    share = variance / (result.total_variance or 1.0)
+    return _SolvedPCA(
+        fields | {"message": result.message, "share": share}, _describe(result, names)
+    )
 
 
 def _describe(result: SparsePCAResult, names: Sequence[str] | None) -> list[dict[str, Any]]:
@@ -158,7 +168,8 @@ def _describe(result: SparsePCAResult, names: Sequence[str] | None) -> list[dict
     return described
 
 
-def _save(out: Path, fields: dict[str, Any], components: list[dict[str, Any]]) -> dict[str, Any]:
+def _save(out: Path, solved: _SolvedPCA) -> dict[str, Any]:
+    fields, components = solved
     rows: list[Sequence[object]] = [("component", "column", "name", "weight")]
     for number, found in enumerate(components, 1):
         entries = zip(found["columns"], found["words"], found["weights"], strict=True)
@@ -172,7 +183,7 @@ def _print_components(record: JobRecord) -> None:
     for number, found in enumerate(record.fields["components"], 1):
         print(f"Component {number}: variance {found['variance']:.4g} ({found['share']:.1%})")
         pairs = zip(found["words"], found["weights"], strict=True)
-        # Lines break between words only: the spaces within a pair are held by a control code.
+        # A line must not break between a word and its weight, so NUL stands in for that space.
         items = [f"{printable(word)} {weight:.2f}".replace(" ", "\0") for word, weight in pairs]
         text = ", ".join(items) or "no variance is left"
         for line in textwrap.wrap(text, width - 2, break_long_words=False, break_on_hyphens=False):

@@ -3,9 +3,9 @@
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 from dask_opt import InputError
 from dask_opt.conic import ConicProgress, ConicResult, check_options, solve_conic
@@ -74,16 +74,16 @@ def solve_sdp(
     """
     tol, max_iterations, seconds = check_options(tol, max_iterations, time_limit, projection)
     run = RunOptions(**options)
-    settings = {
-        "tol": tol,
-        "max_iterations": max_iterations,
-        "time_limit": None if seconds == float("inf") else seconds,
-        "projection": projection,
-    }
+    settings = _SDPSettings(
+        tol=tol,
+        max_iterations=max_iterations,
+        time_limit=None if seconds == float("inf") else seconds,
+        projection=projection,
+    )
     sources = _sources(inputs)
-    stores = _stores(sources, run.directory("sdp"))
+    stores = _store_paths(sources, run.directory("sdp"))
     jobs = [
-        _job(name, sources[name], store, settings)
+        _SDPTask(name, sources[name], store, settings).job()
         for name, store in zip(sources, stores, strict=True)
     ]
     if len(jobs) == 1 and run.threads == 1:
@@ -101,13 +101,13 @@ def _sources(inputs: Any) -> dict[str, str | SDPProblem]:
                 raise InputError(f"a mapping of inputs takes names to SDPProblems; see {name!r}")
         return dict(inputs)
     listed = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    paths = [path for given in listed for path in _expand(os.fspath(given))]
+    paths = [path for given in listed for path in _list_files(os.fspath(given))]
     if not paths:
         raise InputError("give at least one SDPA file")
     return {path: path for path in paths}
 
 
-def _expand(path: str) -> list[str]:
+def _list_files(path: str) -> list[str]:
     if is_url(path) or not os.path.isdir(path):
         return [path]
     names = [name for name in os.listdir(path) if _SUFFIX.search(name) and name[0] != "."]
@@ -116,8 +116,8 @@ def _expand(path: str) -> list[str]:
     return [os.path.join(path, name) for name in sorted(names)]
 
 
-def _stores(names: Iterable[str], out: Path) -> Iterator[Path]:
-    """NAME.zarr for each input, with a digest added where another input, of any run, has that."""
+def _store_paths(names: Iterable[str], out: Path) -> Iterator[Path]:
+    """NAME.zarr for each input, or NAME-DIGEST.zarr if another input, now or earlier, took NAME."""
     taken = set()
     for name in names:
         stem, unique_stem = output_name("sdp", name)
@@ -130,29 +130,59 @@ def _stores(names: Iterable[str], out: Path) -> Iterator[Path]:
             yield unique
 
 
-def _job(name: str, source: str | SDPProblem, store: Path, settings: dict[str, Any]) -> Job:
-    def load() -> tuple[Any, ...]:
-        return name, read_sdpa(source) if isinstance(source, str) else source, settings
+@dataclass(frozen=True, kw_only=True)
+class _SDPSettings:
+    """Keywords of `solve_conic`. Their names are part of a job's fingerprint, and of its store."""
 
-    def finish(value: tuple[tuple[int, ...], ConicResult]) -> dict[str, Any]:
-        write_sdp_solution(store, *value, {"input": name, **settings})
-        return {**summarize_sdp_result(value[1]), "message": value[1].message, "out": str(store)}
+    tol: float
+    max_iterations: int
+    time_limit: float | None
+    projection: Literal["auto", "exact"]
 
-    is_file = isinstance(source, str)
-    return Job(
-        name=name,
-        function=_solve,
-        load=load,
-        finish=finish,
-        inputs=[source] if isinstance(source, str) else [],
-        settings={**settings, "store": store.name, "problem": None if is_file else vars(source)},
-        outputs=[store / "zarr.json"],
-    )
+
+class _SolvedSDP(NamedTuple):
+    """What a worker sends back."""
+
+    block_sizes: tuple[int, ...]
+    result: ConicResult
+
+
+@dataclass(frozen=True)
+class _SDPTask:
+    """The driver's side of one problem: it reads the input, and stores the solution."""
+
+    name: str
+    source: str | SDPProblem
+    store: Path
+    settings: _SDPSettings
+
+    def job(self) -> Job:
+        # A file is fingerprinted by its size and time of change, and a problem by its arrays.
+        problem = None if isinstance(self.source, str) else vars(self.source)
+        return Job(
+            name=self.name,
+            function=_solve,
+            load=self.load,
+            finish=self.save,
+            inputs=[self.source] if isinstance(self.source, str) else [],
+            settings={**vars(self.settings), "store": self.store.name, "problem": problem},
+            outputs=[self.store / "zarr.json"],
+        )
+
+    def load(self) -> tuple[str, SDPProblem, _SDPSettings]:
+        problem = read_sdpa(self.source) if isinstance(self.source, str) else self.source
+        return self.name, problem, self.settings
+
+    def save(self, solved: _SolvedSDP) -> dict[str, Any]:
+        attrs = {"input": self.name, **vars(self.settings)}
+        write_sdp_solution(self.store, solved.block_sizes, solved.result, attrs)
+        figures = summarize_sdp_result(solved.result)
+        return {**figures, "message": solved.result.message, "out": str(self.store)}
 
 
 def _solve(
-    context: JobContext, name: str, problem: SDPProblem, settings: dict[str, Any]
-) -> tuple[tuple[int, ...], ConicResult]:
+    context: JobContext, name: str, problem: SDPProblem, settings: _SDPSettings
+) -> _SolvedSDP:
     rows = int(packed_block_lengths(problem.block_sizes).sum())
     check_memory(name, "solving this", BYTES_PER_ROW * rows, "Fewer workers would leave it more.")
 
@@ -161,4 +191,5 @@ def _solve(
             now.iteration, primal=now.primal_residual, dual=now.dual_residual, gap=now.gap
         )
 
-    return problem.block_sizes, solve_conic(*problem.to_conic(), callback=report, **settings)
+    result = solve_conic(*problem.to_conic(), callback=report, **vars(settings))
+    return _SolvedSDP(problem.block_sizes, result)

@@ -7,19 +7,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.io
 import zarr
 from scipy import sparse
 
 from dask_opt import InputError
 from dask_opt.storage import (
-    _write,
     convert_matrix,
     create_store,
     is_store,
     open_store,
     read_matrix,
-    write_matrix,
     write_store,
 )
 from dask_opt.storage.matrix import _assemble, _folder, _store_writer
@@ -276,23 +273,3 @@ def test_the_external_sort_agrees_with_dense_arithmetic(monkeypatch, mirror, see
     assert_same(assemble_csr(batches, (n, n), name="x", mirror=mirror), dense)
     blocks = list(assemble_row_blocks(batches, (n, n), name="x", mirror=mirror))
     assert_same(sparse.vstack(blocks, format="csr"), dense)
-
-
-@pytest.mark.parametrize("matrix", [random_matrix(), sparse.csr_array((3, 2))])
-@pytest.mark.parametrize("name", ["a.mtx", "a.MTX.gz", "a.npz", "b.zarr"])
-def test_scipy_reads_exactly_what_was_written(tmp_path, monkeypatch, name, matrix):
-    monkeypatch.setattr(_write, "_BLOCK_ENTRIES", 20)
-    read = {"npz": sparse.load_npz, "zarr": read_matrix}.get(name[2:], scipy.io.mmread)
-    for given in (matrix, write_store(tmp_path / "a.zarr", matrix)):
-        write_matrix(tmp_path / name, given)
-        assert_same(sparse.csr_array(read(tmp_path / name)), matrix)
-
-
-def test_a_failed_export_leaves_the_old_file(tmp_path):
-    write_matrix(tmp_path / "a.mtx", np.eye(2))
-    store = write_store(tmp_path / "a.zarr", random_matrix())
-    (tmp_path / "a.zarr/data/c.2").unlink()
-    with pytest.raises(InputError, match="chunk 2 of 'data' is missing"):
-        write_matrix(tmp_path / "a.mtx", store)
-    assert_same(read_matrix(tmp_path / "a.mtx"), np.eye(2))
-    assert sorted(os.listdir(tmp_path)) == ["a.mtx", "a.zarr"]

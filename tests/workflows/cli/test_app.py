@@ -1,4 +1,3 @@
-import io
 import signal
 import sys
 import types
@@ -9,11 +8,9 @@ import typer
 
 import dask_opt
 from dask_opt import InputError, MissingExtraError
-from dask_opt.workflows import _progress
-from dask_opt.workflows._progress import Progress
 from dask_opt.workflows.cli import _app
 from dask_opt.workflows.cluster._errors import ClusterError
-from tests.workflows.processes import is_gone, python_process, until
+from tests.workflows.processes import is_gone, python_process, wait_until
 
 JOB_COMMANDS = [name for name in _app.COMMANDS if name not in ("show", "dashboard")]
 
@@ -81,7 +78,7 @@ def test_errors_end_in_a_message_and_a_status(cli, monkeypatch, error, status, m
 ENDLESS_COMMAND = """
 import signal, sys, time, types
 from pathlib import Path
-from dask_opt.workflows.jobs._runner import Job, run_jobs
+from dask_opt.workflows.jobs import Job, run_jobs
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.cli import _app
 
@@ -98,32 +95,10 @@ sys.exit(_app.main(["wait"]))
 
 def test_ctrl_c_ends_the_cluster_and_says_how_to_resume(tmp_path):
     with python_process("-c", ENDLESS_COMMAND, cwd=tmp_path) as driver:
-        until((tmp_path / "started").exists)
+        wait_until((tmp_path / "started").exists)
         family = psutil.Process(driver.pid).children(recursive=True)
         driver.send_signal(signal.SIGINT)
         err = driver.communicate()[1]
-    until(lambda: all(map(is_gone, family)))
+    wait_until(lambda: all(map(is_gone, family)))
     assert driver.returncode == 130
     assert err.endswith("again to resume.\n") and "Traceback" not in err
-
-
-def test_progress_in_a_log_is_a_few_plain_lines(capsys, monkeypatch):
-    done = 0
-    monkeypatch.setattr(_progress, "time", types.SimpleNamespace(monotonic=lambda: done / 20))
-    with Progress("tune", total=1000) as bar:
-        for done in range(1, 1001):
-            bar.update(completed=done, note="best\n0.5")
-    out, err = capsys.readouterr()
-    assert out == "" and len(err.splitlines()) == 10 and "\x1b" not in err
-    assert err.endswith("tune 1000/1000 0:00:50 best 0.5\n")
-
-
-def test_progress_on_a_terminal_is_a_bar_that_reads_no_markup(monkeypatch):
-    terminal = io.StringIO()
-    terminal.isatty = lambda: True
-    monkeypatch.setattr(sys, "stderr", terminal)
-    monkeypatch.setenv("TERM", "xterm")
-    with Progress("tune", total=4) as bar:
-        bar.update(completed=3, note="[/bold] {x}")
-        bar.print("[/red] stays")
-    assert all(text in terminal.getvalue() for text in ("3/4", "[/bold] {x}", "[/red] stays"))

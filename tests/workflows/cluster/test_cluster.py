@@ -15,9 +15,9 @@ from distributed import KilledWorker, Security
 import dask_opt
 from dask_opt import InputError
 from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows.cluster import _connect
+from dask_opt.workflows.cluster import PickledCall, _connect
 from dask_opt.workflows.cluster._connect import ClusterError, cluster_map, connect, ensure_connected
-from tests.workflows.processes import is_gone, python_process, until
+from tests.workflows.processes import is_gone, python_process, wait_until
 
 
 def test_the_cluster_map_keeps_order_and_runs_in_other_processes(client):
@@ -35,6 +35,14 @@ def test_the_cluster_map_passes_items_that_look_like_tasks_untouched(client):
 def test_the_cluster_map_raises_the_error_of_a_call(client):
     with pytest.raises(ZeroDivisionError):
         cluster_map(client)(lambda item: 1 / item, [1, 0])
+
+
+def test_the_scheduler_does_not_import_what_a_pickled_call_needs(client):
+    from dask_opt.workflows.examples.maxcut import random_graph
+
+    assert client.submit(PickledCall(random_graph).run, 5).result().shape == (5, 5)
+    module = random_graph.__module__
+    assert not client.run_on_scheduler(lambda: module in sys.modules)
 
 
 def test_a_given_client_stays_open(client):
@@ -137,9 +145,9 @@ def test_a_file_that_is_no_certificate_is_named(tls):
 )
 def test_a_worker_that_joins_later_with_the_wrong_package_is_named(own, spoil, message):
     def replace_worker():
-        [(address, pid)] = until(lambda: own.run(os.getpid)).items()
+        [(address, pid)] = wait_until(lambda: own.run(os.getpid)).items()
         os.kill(pid, signal.SIGKILL)
-        return until(lambda: set(own.nthreads()) - {address}).pop()
+        return wait_until(lambda: set(own.nthreads()) - {address}).pop()
 
     newcomer = replace_worker()
     own.run(spoil)
@@ -185,10 +193,10 @@ with connect(RunOptions(workers=1)) as client:
 def test_nothing_outlives_a_killed_script_that_has_no_main_guard(tmp_path):
     (tmp_path / "script.py").write_text(UNGUARDED_SCRIPT)
     with python_process("script.py", cwd=tmp_path) as driver:
-        until((tmp_path / "started").exists)
+        wait_until((tmp_path / "started").exists)
         family = psutil.Process(driver.pid).children(recursive=True)
         driver.kill()
-        until(lambda: all(map(is_gone, family)))
+        wait_until(lambda: all(map(is_gone, family)))
         assert len(family) >= 4
         assert driver.communicate() == ("script ran\n", "")
 

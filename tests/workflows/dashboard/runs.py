@@ -8,7 +8,7 @@ from dask_opt.bayes._space import Space
 from dask_opt.storage.runs._study_writer import StudyWriter
 from dask_opt.storage.runs._trial import Trial, TrialState
 from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows.jobs._runner import Job, run_jobs
+from dask_opt.workflows.jobs import Job, run_jobs
 
 MARKUP = '</script><img id="injected" src=x onerror="alert(1)"><!-- $data'
 

@@ -12,9 +12,9 @@ from dask_opt.bayes import Real
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.dashboard import save_report
 from dask_opt.workflows.dashboard._server import serve_dashboard
-from dask_opt.workflows.jobs._runner import Job, run_jobs
+from dask_opt.workflows.jobs import Job, run_jobs
 from tests.workflows.dashboard.runs import MARKUP, write_jobs, write_study
-from tests.workflows.processes import until
+from tests.workflows.processes import wait_until
 
 playwright = pytest.importorskip("playwright.sync_api")
 expect = playwright.expect
@@ -60,7 +60,7 @@ def live(page, run, gate):
     with ThreadPoolExecutor(1) as pool:
         ended = pool.submit(run, str(port))
         try:
-            until(listening)
+            wait_until(listening)
             page.goto(f"http://127.0.0.1:{port}/")
             yield
         finally:
@@ -97,7 +97,7 @@ def test_a_live_tuning_run_fills_the_page_and_links_to_dask(page, client, tmp_pa
         expect(page.locator("#importance")).to_contain_text("100%")
         for card in ("history", "parallel", "slices", "curves", "timeline"):
             expect(page.locator(f"#{card} canvas")).to_be_visible()
-            until(lambda card=card: page.locator(f"#{card} canvas").evaluate(HAS_INK))
+            wait_until(lambda card=card: page.locator(f"#{card} canvas").evaluate(HAS_INK))
         with page.expect_popup() as opened:
             page.click("text=Dask workers")
         expect(opened.value.get_by_text("worker-1").first).to_be_visible()

@@ -17,7 +17,7 @@ from dask_opt.workflows.dashboard import _feed, live_dashboard
 from dask_opt.workflows.dashboard._feed import Feed
 from dask_opt.workflows.dashboard._server import serve_dashboard
 from tests.workflows.dashboard.runs import write_jobs, write_study
-from tests.workflows.processes import python_process, until
+from tests.workflows.processes import python_process, wait_until
 
 
 def fetch(url, method="GET", **headers):
@@ -78,9 +78,9 @@ def test_a_page_gets_only_the_rows_that_changed(tmp_path):
     assert feed.run(seen["revision"])["rows"] == []
     with lock_directory(tmp_path), StudyWriter(tmp_path) as writer:
         writer.write({"ended": None}, [replace(first, number=30, state=TrialState.RUNNING)])
-        rows = until(lambda: feed.run(seen["revision"])["rows"])
+        rows = wait_until(lambda: feed.run(seen["revision"])["rows"])
     assert [(row["id"], row["state"]) for row in rows] == [(30, "running")]
-    until(lambda: not feed.run()["live"])
+    wait_until(lambda: not feed.run()["live"])
     assert (feed.run()["ending"], feed.run()["rows"][30]["state"]) == ("interrupted", "pending")
     assert Feed(tmp_path).run(seen["revision"])["complete"]
 

@@ -12,8 +12,8 @@ from dask_opt.storage.runs._ledger import JobLedger
 from dask_opt.storage.runs._lock import is_locked, lock_directory
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.cluster._connect import cluster_map
-from dask_opt.workflows.jobs._runner import Job, JobContext, run_jobs
-from tests.workflows.processes import python_process, until
+from dask_opt.workflows.jobs import Job, JobContext, run_jobs
+from tests.workflows.processes import python_process, wait_until
 
 
 def solve(context, what="fine"):
@@ -63,7 +63,7 @@ def test_bad_and_crashing_jobs_do_not_stop_the_rest(tmp_path, client, capsys):
     with JobLedger(tmp_path, readonly=True) as ledger:
         assert ledger.history("a")[-1] == (1000, {"primal": 0.001})
         assert ledger.heatmaps("a")[0].data == np.eye(3, dtype="<f4").tobytes()
-    until(lambda: len(client.nthreads()) == 2)
+    wait_until(lambda: len(client.nthreads()) == 2)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_the_driver_can_load_finish_and_drive_jobs(tmp_path, client):
 
 STUCK_RUN = """
 import sys, time
-from dask_opt.workflows.jobs._runner import Job, run_jobs
+from dask_opt.workflows.jobs import Job, run_jobs
 from dask_opt.workflows._options import RunOptions
 
 def solve(context, seconds):

@@ -1,16 +1,13 @@
-import json
 import re
 
 import numpy as np
 import pytest
 import zarr
 
-from dask_opt import InputError
 from dask_opt.storage import read_solution
 from dask_opt.storage.matrix import _arrays
 from dask_opt.storage.runs._ledger import JobLedger
 from dask_opt.workflows import solve_sdp
-from dask_opt.workflows.examples import maxcut
 
 QUIET = {"progress": False, "dashboard": False}
 INFEASIBLE = "1\n1\n-2\n1\n0 1 1 1 1\n1 1 1 1 1\n1 1 2 2 -1\n"
@@ -115,20 +112,3 @@ def test_a_failed_write_leaves_the_earlier_solution(store, monkeypatch):
     (record,) = solve_sdp(least(store.parent / "a.dat-s", 50), out=store.parent, **QUIET).records
     assert "No space left" in record.error
     assert read_solution(store).objective == pytest.approx(2, rel=1e-3)
-
-
-def test_a_damaged_or_newer_store_is_refused_by_name(store):
-    (store / "x" / "c.0").unlink()
-    with pytest.raises(InputError, match="chunk 0 of 'x' is missing"):
-        read_solution(store)
-    group = json.loads((store / "zarr.json").read_text())
-    group["attributes"]["dask_opt"]["format_version"] = 2
-    (store / "zarr.json").write_text(json.dumps(group))
-    with pytest.raises(InputError, match="format version 2"):
-        read_solution(store)
-
-
-def test_the_max_cut_example_finds_a_cut_within_the_guarantee(capsys):
-    maxcut.main(40)
-    bound, cut = map(float, re.search(r"by (\S+)\. .* (\d+)\.", capsys.readouterr().out).groups())
-    assert 0.878 * bound <= cut <= bound

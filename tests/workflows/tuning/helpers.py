@@ -1,26 +1,8 @@
 import textwrap
-import time
 from contextlib import suppress
-
-import psutil
 
 from dask_opt import InputError
 from dask_opt.storage import read_study
-
-
-def wait_until(condition, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()):
-        assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.05)
-    return result
-
-
-def is_gone(pid):
-    try:
-        return psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
 
 
 def trials_in(directory, state):

@@ -14,7 +14,8 @@ from dask_opt.storage import read_study
 from dask_opt.workflows import ClusterError
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.cluster._connect import connect
-from tests.workflows.tuning.helpers import experiment_file, is_gone, trials_in, wait_until, write
+from tests.workflows.processes import is_gone, wait_until
+from tests.workflows.tuning.helpers import experiment_file, trials_in, write
 
 #: Trials from the fourth on wait for a file, each with a child, and say who they are.
 GATED = """

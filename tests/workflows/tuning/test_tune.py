@@ -18,7 +18,8 @@ from dask_opt.workflows import ObjectiveError, current_trial, tune
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.cluster._connect import connect
 from dask_opt.workflows.objectives import cosines
-from tests.workflows.tuning.helpers import is_gone, write
+from tests.workflows.processes import is_gone
+from tests.workflows.tuning.helpers import write
 
 # Objectives are lambdas and closures, which travel by value: a function of this module would
 # have each trial's process import pytest.

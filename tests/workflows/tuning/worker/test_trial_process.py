@@ -25,7 +25,8 @@ from dask_opt.workflows.tuning.worker._trial_process import (
     LoadError,
     TrialProcess,
 )
-from tests.workflows.tuning.helpers import is_gone, wait_until, write
+from tests.workflows.processes import is_gone, wait_until
+from tests.workflows.tuning.helpers import write
 
 SPAWN_DAEMON = """
 import subprocess
