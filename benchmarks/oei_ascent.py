@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.common import print_table
 from benchmarks.regret.problems import hartmann6
-from dask_opt.bayes._joint import BatchOEI, Climb
+from dask_opt.bayes._joint import BatchOEI, LocalAscent
 from dask_opt.bayes._surrogate import Hyperparameters, Surrogate
 
 STARTS = 6
@@ -21,7 +21,7 @@ def rows():
     y = np.array([hartmann6(x) for x in X])
     surrogate = Surrogate(6, None, None, None, 1.0)
     posterior = surrogate.model(X, y, X[:0], surrogate.fit(X, y, Hyperparameters())).posterior
-    climb = Climb(posterior, np.ones(6, dtype=bool))
+    climb = LocalAscent(posterior, np.ones(6, dtype=bool))
     for k in 2, 5, 10, 20, 40:
         starts = rng.random((STARTS, k, 6))
         for name, method, first_order in [

@@ -6,8 +6,8 @@ from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
     from dask_opt.bayes._context import SpaceExhausted
-    from dask_opt.bayes._gpflow import gpflow as gpflow
-    from dask_opt.bayes._importance import explain as explain
+    from dask_opt.bayes._gpflow import named_kernel as named_kernel
+    from dask_opt.bayes._importance import summarize_model as summarize_model
     from dask_opt.bayes._oei import OEIResult, optimistic_ei
     from dask_opt.bayes._optimizer import MAX_ASK as MAX_ASK
     from dask_opt.bayes._optimizer import Observation, Optimizer

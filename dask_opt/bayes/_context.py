@@ -18,8 +18,8 @@ class SpaceExhausted(RuntimeError):
     """Every point of a discrete space has been evaluated or is pending."""
 
 
-class Gate:
-    """Lets each point through once, and keeps away from failures while there is a choice."""
+class CandidateFilter:
+    """Keeps a point from being proposed twice, and tells which points lie away from failures."""
 
     def __init__(
         self,
@@ -32,30 +32,30 @@ class Gate:
         self._space, self._known, self._rng = space, set(known), rng
         self._succeeded, self._failed = succeeded, failed
 
-    def copy(self) -> Gate:
-        return Gate(self._space, self._known, self._succeeded, self._failed, self._rng)
+    def copy(self) -> CandidateFilter:
+        return CandidateFilter(self._space, self._known, self._succeeded, self._failed, self._rng)
 
-    def safe(self, X: FloatArray) -> BoolArray:
+    def avoids_failures(self, X: FloatArray) -> BoolArray:
         """Whether each row lies clearly nearer to a success than to any failure."""
         if not len(self._failed) or not len(self._succeeded):
             return np.ones(len(X), dtype=bool)
         return cdist(X, self._succeeded).min(axis=1) <= 0.6 * cdist(X, self._failed).min(axis=1)
 
-    def admit(self, row: FloatArray) -> bool:
+    def take_if_new(self, row: FloatArray) -> bool:
         """Take a point if it is new."""
         key = self._space.key(self._space.decode(row))
         new = key not in self._known
         self._known.add(key)
         return new
 
-    def first(self, rows: Iterable[FloatArray]) -> FloatArray:
+    def take_first(self, rows: Iterable[FloatArray]) -> FloatArray:
         """Take the first of the rows that is new; failing that, any new point."""
-        for row in itertools.chain(rows, self._anywhere()):
-            if self.admit(row):
+        for row in itertools.chain(rows, self._fallback_points()):
+            if self.take_if_new(row):
                 return row
         raise SpaceExhausted("no point of the space is left that has not been tried")
 
-    def _anywhere(self) -> Iterator[FloatArray]:
+    def _fallback_points(self) -> Iterator[FloatArray]:
         yield from self._space.sample(100, self._rng)
         if self._space.size <= 4 * len(self._known) + 1000:
             yield from self._rng.permutation(self._space.encode(list(self._space.points())))
@@ -64,7 +64,7 @@ class Gate:
 
 
 @dataclass(frozen=True)
-class Situation:
+class StrategyContext:
     """All that a strategy may use. Values are standardised losses."""
 
     space: Space
@@ -74,7 +74,7 @@ class Situation:
     X: FloatArray
     y: FloatArray
     pending: FloatArray
-    gate: Gate
+    unseen: CandidateFilter
     rng: np.random.Generator
     map: Map | None = None
     oei_method: str = "simplex"

@@ -113,6 +113,11 @@ def _default_loss() -> Callable[..., list[Any]]:
     return _trace(loss, [None], [None, None], [None], [], [])
 
 
+def named_kernel(name: str, width: int) -> Any:
+    """One of GPflow's stationary kernels, with a lengthscale for each column."""
+    return getattr(gpflow.kernels, name)(lengthscales=np.full(width, 0.3 * width**0.5))
+
+
 class CustomModel:
     """A GP with the user's kernel and mean function. θ is the log noise, then their variables.
 
@@ -122,7 +127,7 @@ class CustomModel:
 
     def __init__(self, kernel: Any, mean_function: Any, width: int) -> None:
         if kernel is None:
-            kernel = gpflow.kernels.Matern52(lengthscales=np.full(width, 0.3 * width**0.5))
+            kernel = named_kernel("Matern52", width)
         if not isinstance(kernel, gpflow.kernels.Kernel):
             raise InputError(f"kernel must be a GPflow kernel, not {kernel!r}")
         if not isinstance(mean_function, gpflow.functions.MeanFunction | None):

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from dask_opt import BoolArray, FloatArray, IntArray
 from dask_opt.bayes._ascent import ascend_rows
-from dask_opt.bayes._context import Situation
+from dask_opt.bayes._context import StrategyContext
 from dask_opt.bayes._scores import Score, log_ei
 
 #: Rows to a term added to their scores, and its gradient.
@@ -19,14 +19,14 @@ Penalty = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 _STARTS = 8
 
 
-def _candidates(situation: Situation, count: int) -> FloatArray:
+def _candidates(context: StrategyContext, count: int) -> FloatArray:
     """Half uniform, half near the best points at every distance from 0.001 to 0.3."""
-    space, rng = situation.space, situation.rng
+    space, rng = context.space, context.rng
     if space.size <= count:
         return space.encode(list(space.points()))
     near = count // 2
-    ranks = np.minimum(rng.geometric(0.25, near), len(situation.y)) - 1
-    X = situation.X[np.argsort(situation.y, kind="stable")[ranks]]
+    ranks = np.minimum(rng.geometric(0.25, near), len(context.y)) - 1
+    X = context.X[np.argsort(context.y, kind="stable")[ranks]]
     steps = 10 ** rng.uniform(-3, -0.5, (near, 1)) * rng.normal(size=X.shape)
     X = X + steps * space.numeric
     # Redrawing a parameter or two reaches other choices, and other valleys along one axis.
@@ -37,25 +37,25 @@ def _candidates(situation: Situation, count: int) -> FloatArray:
     return np.concatenate((space.snap(X), space.sample(count - near, rng)))
 
 
-class Greedy:
-    """A posterior that imagines outcomes as points are picked, and candidates kept up to date.
+class GreedyPicker:
+    """Picks points one by one, conditioning the posterior on an assumed outcome of each.
 
-    Each imagined point updates the candidates by rank one, so a pick costs O(n) a candidate.
+    Each such fantasy updates the pool of candidates by rank one, so a pick costs O(n) a candidate.
     """
 
-    def __init__(self, situation: Situation, picks: int, pool_size: int = 2000) -> None:
-        self.situation, self.posterior = situation, situation.posterior
-        self.gate = situation.gate.copy()
-        pool = _candidates(situation, pool_size)
-        safe = self.gate.safe(pool)
+    def __init__(self, context: StrategyContext, picks: int, pool_size: int = 2000) -> None:
+        self.context, self.posterior = context, context.posterior
+        self.unseen = context.unseen.copy()
+        pool = _candidates(context, pool_size)
+        safe = self.unseen.avoids_failures(pool)
         self._pool = pool[safe] if safe.any() else pool
         self._anchors = self.posterior.prior.anchor(self._pool)
         self._means, self._variances, V = self.posterior.whiten(self._pool)
-        self._V = np.empty((V.shape[1] + len(situation.pending) + picks, len(V)))
+        self._V = np.empty((V.shape[1] + len(context.pending) + picks, len(V)))
         self._V[: V.shape[1]] = V.T
         self._runners_up = self._pool[:0]
 
-    def imagine(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> None:
+    def fantasize(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> None:
         """Go on as if x came out `surprises` standard deviations above its mean."""
         n = len(self.posterior.anchors)
         _, variance, v = self.posterior.whiten(x[None])
@@ -63,18 +63,18 @@ class Greedy:
         self._V[n] = column = (cross - v[0] @ self._V[:n]) / np.sqrt(variance[0])
         self._means = self._means + np.outer(column, surprises)
         self._variances = np.maximum(self._variances - column**2, self.posterior.jitter)
-        self.posterior = self.posterior.imagine(x, surprises)
+        self.posterior = self.posterior.fantasize(x, surprises)
 
-    def promising(self, size: int, power: float) -> FloatArray:
+    def sample_promising(self, size: int, power: float) -> FloatArray:
         """Random candidates, drawn in proportion to this power of their one-point OEI."""
         gain, variances = self.posterior.best[0] - self._means[:, 0], self._variances
         alone = np.maximum(gain, 0.0) + variances / 2 / (np.sqrt(gain**2 + variances) + abs(gain))
-        keys = power * np.log(alone) + self.situation.rng.gumbel(size=len(alone))
+        keys = power * np.log(alone) + self.context.rng.gumbel(size=len(alone))
         return self._pool[np.resize(np.argsort(-keys), size)]
 
     def pick(self, score: Score = log_ei, penalty: Penalty | None = None) -> FloatArray:
         """The new point of highest score."""
-        space, posterior = self.situation.space, self.posterior
+        space, posterior = self.context.space, self.posterior
 
         def function(X: FloatArray) -> tuple[FloatArray, FloatArray]:
             means, variances, pullback = posterior.marginals(X)
@@ -88,15 +88,17 @@ class Greedy:
         ranking = np.argsort(-values)
         X = self._starts(ranking)
         if space.numeric.any() and len(self._pool) < space.size:
-            X, reached = self._climb(function, X, space.numeric)
+            X, reached = self._ascend(function, X, space.numeric)
             if (space.numeric != space.real).any():
-                X, reached = self._climb(function, space.snap(X), space.real)
+                X, reached = self._ascend(function, space.snap(X), space.real)
             order = np.argsort(-reached)
-            order = order[self.gate.safe(X[order]) & (reached[order] >= values[ranking[0]] - 1)]
+            order = order[
+                self.unseen.avoids_failures(X[order]) & (reached[order] >= values[ranking[0]] - 1)
+            ]
             X, self._runners_up = X[order], X[order[1:3]]
         else:
             X = X[:0]
-        return self.gate.first(itertools.chain(X, (self._pool[row] for row in ranking)))
+        return self.unseen.take_first(itertools.chain(X, (self._pool[row] for row in ranking)))
 
     def _starts(self, ranking: IntArray) -> FloatArray:
         """Good candidates, each the best of those not close to an earlier one."""
@@ -108,7 +110,7 @@ class Greedy:
             chosen.append(int((distances >= reach).argmax()))
         return np.concatenate((leaders[chosen], self._runners_up))
 
-    def _climb(
+    def _ascend(
         self,
         function: Callable[[FloatArray], tuple[FloatArray, FloatArray]],
         X: FloatArray,
@@ -117,5 +119,5 @@ class Greedy:
         if not free.any():
             return X, function(X)[0]
         # A peak is about as wide as it is far from the data.
-        radii = np.clip(cdist(X, self.situation.X).min(axis=1) / 3, 1e-4, 0.1)
+        radii = np.clip(cdist(X, self.context.X).min(axis=1) / 3, 1e-4, 0.1)
         return ascend_rows(function, X, free, radii)

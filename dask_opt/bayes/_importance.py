@@ -11,7 +11,7 @@ from scipy.stats import qmc
 
 from dask_opt import FloatArray
 from dask_opt.bayes._space import Params, Space
-from dask_opt.bayes._surrogate import Hyperparameters, Model, Surrogate
+from dask_opt.bayes._surrogate import FittedModel, Hyperparameters, Surrogate
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Slice:
 
 
 @dataclass(frozen=True)
-class Insight:
+class ModelSummary:
     #: Each parameter's share of the model's variation over the space, interactions included.
     importance: dict[str, float]
     #: The point through which the slices run: the tried one that the model likes best.
@@ -33,14 +33,14 @@ class Insight:
     slices: dict[str, Slice]
 
 
-def explain(
+def summarize_model(
     space: Space,
     points: Sequence[Params],
     values: Sequence[float],
     *,
     direction: str = "minimize",
     state: Mapping[str, Any] | None = None,
-) -> Insight | None:
+) -> ModelSummary | None:
     """Importances and slices from successful trials, or None while they are too few or all equal.
 
     The hyperparameters come from the optimiser's `state`. Where that has none for the default
@@ -55,10 +55,10 @@ def explain(
     leaders = np.argsort(y)[:500]
     centre = leaders[model.predict(X[leaders])[0].argmin()]
     slices = {name: _slice(model, space, X[centre], name, sign) for name in space.names}
-    return Insight(_total_effects(model, space), dict(points[centre]), slices)
+    return ModelSummary(_total_effects(model, space), dict(points[centre]), slices)
 
 
-def _slice(model: Model, space: Space, centre: FloatArray, name: str, sign: float) -> Slice:
+def _slice(model: FittedModel, space: Space, centre: FloatArray, name: str, sign: float) -> Slice:
     columns = space.columns[name]
     numeric = space.numeric[columns.start]
     grid = np.linspace(0, 1, 60)[:, None] if numeric else np.eye(columns.stop - columns.start)
@@ -70,7 +70,7 @@ def _slice(model: Model, space: Space, centre: FloatArray, name: str, sign: floa
     return Slice(along, estimate.tolist(), lower.tolist(), upper.tolist())
 
 
-def _total_effects(model: Model, space: Space) -> dict[str, float]:
+def _total_effects(model: FittedModel, space: Space) -> dict[str, float]:
     """Sobol's total indices of the GP's mean by Jansen's estimator, scaled to sum to 1."""
     posterior, count = model.posterior, len(space.names)
     weights = posterior.residuals[:, 0] @ posterior.inverse_factor

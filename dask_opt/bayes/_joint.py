@@ -20,9 +20,9 @@ from dask_opt.bayes._sensitivity import Sensitivity, covariance_gradient
 #: Up to this many coordinates, Newton's method reaches a given OEI sooner than L-BFGS.
 NEWTON_COORDINATES = 60
 #: Restarts go to the cluster when they would take longer than this here.
-_FAN_OUT_SECONDS = 0.25
+_CLUSTER_SECONDS = 0.25
 
-#: For each round of a knock-out, how many starts take part and for how many iterations.
+#: For each round, how many of the best starts take part, and for how many iterations.
 Rounds = list[tuple[int, int]]
 
 
@@ -89,7 +89,7 @@ class _BatchOEIByADMM(BatchOEI):
 
 
 @dataclass(frozen=True)
-class Climb:
+class LocalAscent:
     """One restart of the maximisation: a task that needs only NumPy. `free` columns move."""
 
     posterior: Posterior
@@ -141,36 +141,36 @@ def _flat(
     return value, gradient.ravel() / stretch
 
 
-def _on_one_thread(climb: Climb, start: FloatArray) -> tuple[float, FloatArray]:
+def _on_one_thread(ascent: LocalAscent, start: FloatArray) -> tuple[float, FloatArray]:
     """Rounding then matches the driver's, so the batch is the same wherever it is computed."""
     with threadpool_limits(1, user_api="blas"):
-        return climb(start)
+        return ascent(start)
 
 
-def best_climb(
-    climb: Climb, starts: list[FloatArray], rounds: Rounds, cluster_map: Map | None
+def maximize_oei(
+    ascent: LocalAscent, starts: list[FloatArray], rounds: Rounds, cluster_map: Map | None
 ) -> FloatArray:
-    """The best batch that a knock-out among the starts reaches."""
-    if climb.method == "admm":
-        # Each solve costs as much as a whole climb by the simplex method.
+    """The best batch that the starts lead to, dropping the worst of them after each round."""
+    if ascent.method == "admm":
+        # Each solve costs as much as a whole ascent by the simplex method.
         rounds = [(1, rounds[-1][1])]
     if len(starts) > rounds[0][0]:
-        oei = BatchOEI(climb.posterior, tol=1e-2)
+        oei = BatchOEI(ascent.posterior, tol=1e-2)
         starts = sorted(starts, key=lambda start: -oei(start)[0])
     for kept, iterations in rounds:
-        results = _run(replace(climb, iterations=iterations), starts[:kept], cluster_map)
+        results = _run(replace(ascent, iterations=iterations), starts[:kept], cluster_map)
         starts = [X for _, X in sorted(results, key=lambda result: -result[0])]
     return starts[0]
 
 
 def _run(
-    climb: Climb, starts: list[FloatArray], cluster_map: Map | None
+    ascent: LocalAscent, starts: list[FloatArray], cluster_map: Map | None
 ) -> list[tuple[float, FloatArray]]:
-    """Climb from each start. The first one's time decides where the rest run."""
+    """Ascend from each start. The first one's time decides where the rest run."""
     began = time.perf_counter()
-    first, rest = climb(starts[0]), starts[1:]
+    first, rest = ascent(starts[0]), starts[1:]
     saving = (time.perf_counter() - began) * (len(rest) - 1)
-    portable = isinstance(climb.posterior.prior, NumpyPrior)
-    if cluster_map is not None and portable and saving > _FAN_OUT_SECONDS:
-        return [first, *cluster_map(partial(_on_one_thread, climb), rest)]
-    return [first, *map(climb, rest)]
+    portable = isinstance(ascent.posterior.prior, NumpyPrior)
+    if cluster_map is not None and portable and saving > _CLUSTER_SECONDS:
+        return [first, *cluster_map(partial(_on_one_thread, ascent), rest)]
+    return [first, *map(ascent, rest)]

@@ -23,7 +23,7 @@ from dask_opt import (
     check_vector,
 )
 from dask_opt.bayes._sensitivity import Sensitivity, covariance_gradient
-from dask_opt.bayes._simplex import Iterate, SimplexProblem
+from dask_opt.bayes._simplex import SimplexIterate, SimplexProblem
 
 MAX_BATCH = 5000
 METHODS = ("simplex", "admm")
@@ -163,11 +163,13 @@ def solve_simplex(
     return Sensitivity(problem.solve(start), scale), problem.decompositions
 
 
-def _certain(gains: FloatArray) -> Iterate:
+def _certain(gains: FloatArray) -> SimplexIterate:
     """With no variance, the best outcome has all the probability."""
     b = np.concatenate(([0.0], gains))
     p = (np.arange(len(b)) == b.argmax()).astype(float)
-    return Iterate(p, np.ones(0), np.zeros((len(b), 0)), 0 * b, b.max() - b, b.max(), 0.0, 0.0)
+    return SimplexIterate(
+        p, np.ones(0), np.zeros((len(b), 0)), 0 * b, b.max() - b, b.max(), 0.0, 0.0
+    )
 
 
 def _factor(cov: FloatArray) -> FloatArray:

@@ -20,7 +20,7 @@ from dask_opt.conic import Anderson
 MAX_ITERATIONS = 5000
 CHECK_INTERVAL = 5
 LOBPCG_STEPS = 3
-#: Acceleration must halve the gap in so many iterations, or it rests.
+#: Acceleration must halve the gap in so many iterations, or it is switched off for a while.
 TRIAL = 10
 #: Multiples of I tried on the dual's leading block, whose small eigenvalues are the least accurate.
 _LIFTS = np.append(0, np.geomspace(1e-12, 1e-2, 21))
@@ -59,7 +59,7 @@ class MomentProgram:
         top = c[c[:, -1].argmin()]
         self.c, self._offset = c - top, -float(top[-1])
         rows = self.c[:, :-1]
-        p = _duel_probabilities(rows, self.c[:, -1]) if p is None else p + 1e-100
+        p = _pairwise_win_probabilities(rows, self.c[:, -1]) if p is None else p + 1e-100
         p = p / p.sum()
         # The best atoms for these probabilities. On their axes, M's leading block is diagonal.
         z, self.spread, axes = np.linalg.svd(np.sqrt(p)[:, None] * (p @ rows - rows), False)
@@ -91,7 +91,7 @@ class MomentProgram:
         return M
 
 
-def _duel_probabilities(rows: FloatArray, deficits: FloatArray) -> FloatArray:
+def _pairwise_win_probabilities(rows: FloatArray, deficits: FloatArray) -> FloatArray:
     """How often each outcome would win if it met only the most promising one."""
     variances = _dots(rows, rows)
     reach = np.sqrt(variances + deficits**2) + 1e-100
@@ -206,7 +206,7 @@ def run(admm: RankOneADMM, tol: float) -> tuple[Bracket, int]:
 
 
 @dataclass(frozen=True)
-class Solution:
+class ADMMSolution:
     """The optimum in the caller's units; `deviations` are the atoms less the mean."""
 
     value: float
@@ -219,14 +219,14 @@ class Solution:
 
 def solve_admm(
     gains: FloatArray, factor: FloatArray, tol: float, probabilities: FloatArray | None
-) -> Solution:
+) -> ADMMSolution:
     """OEI from the gains and a factor of full column rank, starting at `probabilities` if given."""
     scale = float(np.abs(factor).max())
     program = MomentProgram(gains / scale, factor / scale, probabilities)
     best, iterations = run(RankOneADMM(program), tol)
     weights = np.where(best.z[:, -1] == 0, 1e-150, best.z[:, -1])
     whitener = np.linalg.pinv(program.factor, 0.0)
-    return Solution(
+    return ADMMSolution(
         value=scale * best.lower,
         gap=scale * best.gap,
         probabilities=weights**2,

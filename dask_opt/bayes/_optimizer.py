@@ -15,11 +15,11 @@ from scipy.stats import qmc
 from threadpoolctl import ThreadpoolController
 
 from dask_opt import FloatArray, InputError, Map
-from dask_opt.bayes._context import Gate, Situation, SpaceExhausted
+from dask_opt.bayes._context import CandidateFilter, SpaceExhausted, StrategyContext
 from dask_opt.bayes._oei import METHODS
 from dask_opt.bayes._space import Parameter, Params, Space, is_number
 from dask_opt.bayes._strategies import MODEL_STRATEGIES, STRATEGIES
-from dask_opt.bayes._surrogate import Hyperparameters, Model, Surrogate
+from dask_opt.bayes._surrogate import FittedModel, Hyperparameters, Surrogate
 
 MAX_ASK = 10_000
 #: The model accounts for this many pending points, the newest.
@@ -102,10 +102,10 @@ class Optimizer:
         self._noise = noise
         if initial_points is None:
             initial_points = min(max(5, 2 * len(self._space.names)), 10)
-        self._initial_points = _whole("initial_points", initial_points, 1)
+        self._initial_points = _whole_number("initial_points", initial_points, 1)
         if seed is None:
             seed = int(np.random.default_rng().integers(2**48))
-        self._seed = _whole("seed", seed, 0)
+        self._seed = _whole_number("seed", seed, 0)
         self._surrogate = Surrogate(self._space.width, kernel, mean_function, noise, self._sign)
         self._history: list[Observation] = []
         self._told: set[Hashable] = set()
@@ -120,7 +120,7 @@ class Optimizer:
         A discrete space that runs low gives fewer, and `SpaceExhausted` once it is used up.
         `map`, if given, runs the restarts of OEI when they are slow enough to gain by it.
         """
-        if _whole("n", n, 0) > MAX_ASK:
+        if _whole_number("n", n, 0) > MAX_ASK:
             raise InputError(f"n is {n}, past the limit of {MAX_ASK} points at a time")
         known = self._told | self._pending.keys()
         if n and len(known) >= self._space.size:
@@ -128,15 +128,15 @@ class Optimizer:
         count = int(min(n, self._space.size - len(known)))
         rng = np.random.default_rng([self._seed, self._asked])
         X, y, failed = self._data()
-        gate = Gate(self._space, known, X, failed, rng)
+        unseen = CandidateFilter(self._space, known, X, failed, rng)
         if self._strategy == "random" or not count:
-            rows = [gate.first(self._space.sample(1, rng)) for _ in range(count)]
+            rows = [unseen.take_first(self._space.sample(1, rng)) for _ in range(count)]
         elif len(y) < 2 or y.min() == y.max() or len(known) < self._initial_points:
             design = self._design()
-            rows = [gate.first(next(design) for _ in range(20)) for _ in range(count)]
+            rows = [unseen.take_first(next(design) for _ in range(20)) for _ in range(count)]
         else:
             with _blas().limit(limits=1, user_api="blas"):
-                rows = self._propose(count, X, y, failed, gate, rng, map)
+                rows = self._propose(count, X, y, failed, unseen, rng, map)
         batch = [self._space.decode(row) for row in rows]
         self._asked += count
         self.add_pending(batch)
@@ -148,7 +148,7 @@ class Optimizer:
         X: FloatArray,
         y: FloatArray,
         failed: FloatArray,
-        gate: Gate,
+        unseen: CandidateFilter,
         rng: np.random.Generator,
         cluster_map: Map | None,
     ) -> list[FloatArray]:
@@ -156,24 +156,24 @@ class Optimizer:
             self._fitted = self._fit(X, y)
             model = self._surrogate.model(X, y, failed, self._fitted)
             pending = self._space.encode(self.pending[-_MODELLED_PENDING:])
-            situation = Situation(
+            context = StrategyContext(
                 self._space,
                 model.posterior,
                 X,
-                model.scaling.values,
+                model.transform.values,
                 pending,
-                gate,
+                unseen,
                 rng,
                 cluster_map,
                 self._oei_method,
             )
-            rows = MODEL_STRATEGIES[self._strategy](situation, count)
-            return [gate.first([row]) for row in rows]
+            rows = MODEL_STRATEGIES[self._strategy](context, count)
+            return [unseen.take_first([row]) for row in rows]
         except np.linalg.LinAlgError as error:
             message = f"the model failed ({error}), so this batch is random"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
             self._fitted, self._latest_fit = Hyperparameters(), None
-            return [gate.first([]) for _ in range(count)]
+            return [unseen.take_first([]) for _ in range(count)]
 
     def _design(self) -> Iterator[FloatArray]:
         """The run's scrambled Sobol sequence, from where it was left."""
@@ -267,7 +267,9 @@ class Optimizer:
     def restore(self, state: Mapping[str, Any]) -> None:
         """Continue from another optimiser's `state`. Tell this one the same trials too."""
         try:
-            seed, asked, designed = (_whole(k, state[k], 0) for k in ("seed", "asked", "designed"))
+            seed, asked, designed = (
+                _whole_number(k, state[k], 0) for k in ("seed", "asked", "designed")
+            )
             fitted = Hyperparameters.from_state(state)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"this is not an optimiser's state: {error!r}") from None
@@ -288,12 +290,12 @@ class Optimizer:
         return X[~failed], y[~failed], X[failed]
 
     def _fit(self, X: FloatArray, y: FloatArray) -> Hyperparameters:
-        """Only `ask` keeps a fit as the next warm start, so looking never changes a run."""
+        """Only `ask` keeps its fit as the warm start, so `predict` never changes a run."""
         if self._latest_fit is None or self._latest_fit[0] != len(y):
             self._latest_fit = len(y), self._surrogate.fit(X, y, self._fitted)
         return self._latest_fit[1]
 
-    def _model(self) -> Model:
+    def _model(self) -> FittedModel:
         X, y, _ = self._data()
         with _blas().limit(limits=1, user_api="blas"):
             return self._surrogate.model(X, y, X[:0], self._fit(X, y))
@@ -311,7 +313,7 @@ def _one_of(name: str, value: str, allowed: tuple[str, ...]) -> str:
     return value
 
 
-def _whole(name: str, value: Any, least: int) -> int:
+def _whole_number(name: str, value: Any, least: int) -> int:
     if not is_number(value) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}")
     return int(value)

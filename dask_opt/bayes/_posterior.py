@@ -109,7 +109,7 @@ class Posterior:
         hessian[range(k), :, range(k), :] += self.prior.hessians(X, anchors, weights)
         return d_means, d_covs + d_covs.transpose(0, 2, 1), hessian.reshape(k * d, k * d)
 
-    def imagine(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> Posterior:
+    def fantasize(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> Posterior:
         """The posterior if x came out `surprises` standard deviations above its mean.
 
         An array of surprises makes one scenario of each. The default believes the mean.

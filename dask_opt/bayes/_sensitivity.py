@@ -13,15 +13,15 @@ from functools import cached_property
 import numpy as np
 
 from dask_opt import FloatArray
-from dask_opt.bayes._simplex import Iterate, curvature, solve_on_plane
+from dask_opt.bayes._simplex import SimplexIterate, curvature, solve_on_plane
 
 
-def _whitener(point: Iterate) -> FloatArray:
+def _whitener(point: SimplexIterate) -> FloatArray:
     """T, without inverting L, so that it exists for a singular Σ too."""
     return point.p[1:, None] * point.W[1:] / point.s**2
 
 
-def covariance_gradient(point: Iterate) -> FloatArray:
+def covariance_gradient(point: SimplexIterate) -> FloatArray:
     """D = ∂OEI/∂Σ."""
     half = _whitener(point) * np.sqrt(point.s / 2)
     return half @ half.T
@@ -31,7 +31,7 @@ def covariance_gradient(point: Iterate) -> FloatArray:
 class Sensitivity:
     """A solution, found with all values divided by `scale`. Directions come in stacks."""
 
-    point: Iterate
+    point: SimplexIterate
     scale: float
 
     @property

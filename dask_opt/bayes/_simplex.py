@@ -30,7 +30,7 @@ _KEPT = 0.1
 
 
 @dataclass(slots=True)
-class Iterate:
+class SimplexIterate:
     """Probabilities, and all that one decomposition says about them."""
 
     p: FloatArray
@@ -58,7 +58,7 @@ class SimplexProblem:
         self.decompositions = 0
         self._use_svd = False
 
-    def solve(self, start: FloatArray | None) -> Iterate:
+    def solve(self, start: FloatArray | None) -> SimplexIterate:
         """The iterate with the smallest gap, stopping at the first that meets the tolerance."""
         point = best = self._evaluate(self._first_guess() if start is None else start + _TINY)
         for _ in range(_MAX_ITERATIONS):
@@ -76,7 +76,7 @@ class SimplexProblem:
         weights = spread**2 + _TINY
         return weights / (_level(weights, self.b, 0.0) - self.b) ** 2
 
-    def _improve(self, point: Iterate) -> Iterate:
+    def _improve(self, point: SimplexIterate) -> SimplexIterate:
         """A Newton step, shortened until it helps; failing that, a step along the gradient."""
         gradient = point.t - point.room
         for direction in self._newton_target, _fixed_point_target:
@@ -90,7 +90,7 @@ class SimplexProblem:
                     return trial
         return self._evaluate(point.p + 1e-3 * step)
 
-    def _newton_target(self, point: Iterate) -> FloatArray:
+    def _newton_target(self, point: SimplexIterate) -> FloatArray:
         """Newton's step for pᵢ (ν − bᵢ − tᵢ) = 0, which also finds the pᵢ that vanish."""
         p, t, room = point.p, point.t, point.room
         scale = np.sqrt(p / np.maximum(room, t))
@@ -106,7 +106,7 @@ class SimplexProblem:
         correction = np.where(ratio < 1, ratio * (2 - ratio), above**3 / (3 * above - 2))
         return (p + scale * step) * correction + _TINY
 
-    def _evaluate(self, weights: FloatArray) -> Iterate:
+    def _evaluate(self, weights: FloatArray) -> SimplexIterate:
         p = weights / weights.sum()
         centred = self.rows - p @ self.rows
         B = np.sqrt(p)[:, None] * centred
@@ -129,7 +129,9 @@ class SimplexProblem:
         noise = _EPS * s[0] + _TINY
         return self._iterate(p, np.maximum(s, noise), centred @ Qt.T, float(2 * noise * len(s)))
 
-    def _iterate(self, p: FloatArray, s: FloatArray, W: FloatArray, rounding: float) -> Iterate:
+    def _iterate(
+        self, p: FloatArray, s: FloatArray, W: FloatArray, rounding: float
+    ) -> SimplexIterate:
         """The value, gradient and gap that follow from a decomposition."""
         squares = W * W
         t = squares @ (0.5 / s) + _TINY
@@ -144,10 +146,10 @@ class SimplexProblem:
         slack = level + min(float(excess.max()), growth) - linear - 0.5 * trace
         value = self.offset + linear + trace
         rounding += 4 * _EPS * (self.offset + trace - linear)
-        return Iterate(p, s, W, t, room, value, max(slack, 0.0) + rounding, rounding)
+        return SimplexIterate(p, s, W, t, room, value, max(slack, 0.0) + rounding, rounding)
 
 
-def _fixed_point_target(point: Iterate) -> FloatArray:
+def _fixed_point_target(point: SimplexIterate) -> FloatArray:
     """The optimum if each tᵢ were aᵢ / √pᵢ. It moves every pᵢ the way its gradient points."""
     return point.p * (point.t / point.room) ** 2 + _TINY
 
@@ -197,7 +199,7 @@ def solve_on_plane(
     return x.reshape(rhs.shape)
 
 
-def curvature(point: Iterate, scale: FloatArray, *, exact: bool = False) -> FloatArray:
+def curvature(point: SimplexIterate, scale: FloatArray, *, exact: bool = False) -> FloatArray:
     """Minus the Hessian in p, with rows and columns multiplied by `scale`.
 
     Entry ij is Σₐᵦ wᵢₐ wᵢᵦ wⱼₐ wⱼᵦ / (2 sₐ sᵦ (sₐ + sᵦ)) + Σₐ wᵢₐ wⱼₐ / sₐ.

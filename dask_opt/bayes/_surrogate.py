@@ -23,8 +23,8 @@ FIT_POINTS, POSTERIOR_POINTS, FAILED_POINTS = 200, 1000, 200
 #: A failure counts as a poor value with this noise variance: enough to steer a search away,
 #: too little to overrule successes beside it when failures strike at random.
 _FAILURE_NOISE = 0.05
-#: The prior falls by this many nats for each unit of noise variance. Taking a rugged function
-#: for a noisy one ends the search for its wells, which is the costlier of the two mistakes.
+#: The log prior falls by this much for each unit of noise variance. Mistaking a rugged function
+#: for a noisy one hides its narrow minima, which costs more than the opposite mistake.
 _NOISE_COST = 15.0
 
 
@@ -42,7 +42,7 @@ class Hyperparameters:
         return cls(theta, int(state["fitted_at"]), int(state["restarted_at"]))
 
 
-class Scaling:
+class ValueTransform:
     """The increasing map from losses to what the GP models, with mean 0 and variance 1."""
 
     def __init__(self, y: FloatArray, theta: FloatArray | None = None) -> None:
@@ -72,9 +72,9 @@ class Scaling:
 
 
 @dataclass(frozen=True)
-class Model:
+class FittedModel:
     posterior: Posterior
-    scaling: Scaling
+    transform: ValueTransform
     #: The noise variance, as a fraction of the variance of the values.
     noise: float
 
@@ -88,7 +88,7 @@ class Model:
         blocks = np.array_split(X, 1 + len(X) // 2000)
         moments = [self.posterior.whiten(block)[:2] for block in blocks]
         means, variances = map(np.concatenate, zip(*moments, strict=True))
-        return self.scaling.to_losses(means.T + np.outer(deviations, np.sqrt(variances)))
+        return self.transform.to_losses(means.T + np.outer(deviations, np.sqrt(variances)))
 
 
 class Surrogate:
@@ -121,7 +121,7 @@ class Surrogate:
         restart = not warm or count >= 1.3 * last.restarted_at
         starts = [np.array(last.theta)] if warm else []
         if restart:
-            starts.append(self._other_explanation(starts[0] if warm else centre, centre))
+            starts.append(self._restart_point(starts[0] if warm else centre, centre))
         likelihood = self._likelihood(X, y)
         found = [(np.inf, starts[0])]
 
@@ -148,7 +148,7 @@ class Surrogate:
             tuple(theta.tolist()), count, count if restart else last.restarted_at
         )
 
-    def _other_explanation(self, theta: FloatArray, centre: FloatArray) -> FloatArray:
+    def _restart_point(self, theta: FloatArray, centre: FloatArray) -> FloatArray:
         """A fresh start. Scatter is either noise or fine detail, and a fit seldom crosses over."""
         start = centre.copy()
         if theta[default.NOISE] < -5:
@@ -168,7 +168,7 @@ class Surrogate:
 
     def _fixed_noise(self, y: FloatArray) -> float:
         assert self._noise is not None
-        deviation = min(self._noise**0.5 * Scaling(y).gain, 1e6)
+        deviation = min(self._noise**0.5 * ValueTransform(y).gain, 1e6)
         return max(deviation**2, default.NOISE_FLOOR)
 
     def _warps(self, y: FloatArray) -> bool:
@@ -176,30 +176,30 @@ class Surrogate:
         return self._custom is None and (self._noise is None or self._fixed_noise(y) < 1e-6)
 
     def _likelihood(self, X: FloatArray, y: FloatArray) -> Callable[[FloatArray], list[Any]]:
-        scaling, rows = Scaling(y), representatives(X, y, FIT_POINTS)
+        transform, rows = ValueTransform(y), select_subset(X, y, FIT_POINTS)
         X = X[rows]
         if (custom := self._custom) is not None:
-            values, gain = scaling.values[rows], self._sign * scaling.gain
-            return lambda theta: custom.loss(theta, X, values, gain, scaling.shift)
+            values, gain = transform.values[rows], self._sign * transform.gain
+            return lambda theta: custom.loss(theta, X, values, gain, transform.shift)
         from dask_opt.bayes._gpflow import default_loss
 
-        loss, unit, warps = default_loss(), scaling.unit[rows], float(self._warps(y))
-        return lambda theta: loss(theta, X, unit, scaling.middle, warps)
+        loss, unit, warps = default_loss(), transform.unit[rows], float(self._warps(y))
+        return lambda theta: loss(theta, X, unit, transform.middle, warps)
 
     def model(
         self, X: FloatArray, y: FloatArray, failed: FloatArray, fitted: Hyperparameters
-    ) -> Model:
+    ) -> FittedModel:
         """The posterior at these hyperparameters. The default GP needs no TensorFlow for it."""
         centre, _, lower, upper = self._hyperprior(y)
         theta = np.clip(fitted.theta if len(fitted.theta) == len(centre) else centre, lower, upper)
-        scaling = Scaling(y, theta if self._warps(y) else None)
+        transform = ValueTransform(y, theta if self._warps(y) else None)
         prior: Prior
         if self._custom is None:
             prior = default.default_prior(theta)
         else:
-            prior = self._custom.prior(theta, self._sign * scaling.gain, scaling.shift)
-        rows, noise = representatives(X, y, POSTERIOR_POINTS), float(np.exp(theta[default.NOISE]))
-        X, values, noises = X[rows], scaling.values[rows], np.full(len(rows), noise)
+            prior = self._custom.prior(theta, self._sign * transform.gain, transform.shift)
+        rows, noise = select_subset(X, y, POSTERIOR_POINTS), float(np.exp(theta[default.NOISE]))
+        X, values, noises = X[rows], transform.values[rows], np.full(len(rows), noise)
         posterior = Posterior.given(prior, X, values, noises)
         if len(failed):
             failed = failed[-FAILED_POINTS:]
@@ -208,10 +208,10 @@ class Surrogate:
             posterior = Posterior.given(
                 prior, np.vstack((X, failed)), np.append(values, poor), noises
             )
-        return Model(posterior, scaling, noise)
+        return FittedModel(posterior, transform, noise)
 
 
-def representatives(X: FloatArray, y: FloatArray, size: int) -> IntArray:
+def select_subset(X: FloatArray, y: FloatArray, size: int) -> IntArray:
     """At most `size` rows: half the best, half as far as can be from those already chosen."""
     if len(y) <= size:
         return np.arange(len(y))

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.runs._sqlite import LEDGER_NAME as LEDGER_NAME
     from dask_opt.storage.runs._sqlite import STUDY_NAME as STUDY_NAME
     from dask_opt.storage.runs._study import Study as Study
+    from dask_opt.storage.runs._study import StudyMeta as StudyMeta
     from dask_opt.storage.runs._study import explain_damage as explain_damage
     from dask_opt.storage.runs._study import is_study as is_study
     from dask_opt.storage.runs._study import read_study as read_study

@@ -7,20 +7,19 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypedDict, cast
 
 from dask_opt import InputError
 from dask_opt.bayes import Parameter, Space
 from dask_opt.storage import write_atomically
 from dask_opt.storage.runs._lock import is_locked
-from dask_opt.storage.runs._sqlite import open_database
+from dask_opt.storage.runs._sqlite import STUDY_NAME, open_database
 from dask_opt.storage.runs._trial import Recommendation, Trial, TrialState
 from dask_opt.storage.runs._trials_csv import format_trials, tabulate_trials
 
 if TYPE_CHECKING:
     import pandas as pd
 
-STUDY_NAME = "study.sqlite"
 FORMAT_VERSION = 1
 
 _REQUIRED_KEYS = {"name", "objective", "space", "direction", "seed", "budget", "settings"}
@@ -41,6 +40,22 @@ CREATE TABLE trials (
     output TEXT NOT NULL
 )
 """
+
+
+class StudyMeta(TypedDict, total=False):
+    """The table ``meta``: all that a study holds beside its trials. `Study` explains the keys."""
+
+    name: str
+    #: Its description, such as ``train:loss``.
+    objective: str
+    space: dict[str, dict[str, Any]]
+    direction: str
+    seed: int
+    budget: int | None
+    settings: dict[str, Any]
+    optimizer_state: dict[str, Any]
+    ended: str | None
+    recommended: dict[str, Any] | None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -170,12 +185,12 @@ def open_study(directory: Path, *, readonly: bool) -> sqlite3.Connection:
     )
 
 
-def read_meta(db: sqlite3.Connection) -> dict[str, Any]:
+def read_meta(db: sqlite3.Connection) -> StudyMeta:
     """The study's settings by name. There are none until its first run has begun."""
     meta = {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM meta")}
     if meta and (missing := _REQUIRED_KEYS - meta.keys()):
         raise KeyError(min(missing))
-    return meta
+    return cast(StudyMeta, meta)
 
 
 def read_trials(db: sqlite3.Connection, *, live: bool) -> Iterator[Trial]:

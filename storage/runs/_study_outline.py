@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from dask_opt.storage.runs._study import explain_damage, open_study, read_meta
+from dask_opt.storage.runs._study import StudyMeta, explain_damage, open_study, read_meta
 from dask_opt.storage.runs._trial import Trial, TrialState
 
 _OUTLINE = """
@@ -16,7 +16,7 @@ FROM trials ORDER BY number
 """
 
 
-def read_outline(directory: Path) -> tuple[dict[str, Any], list[Trial], set[int]]:
+def read_outline(directory: Path) -> tuple[StudyMeta, list[Trial], set[int]]:
     """The study's settings, its trials without curve and output, and which have a curve."""
     trials, curved = [], set()
     with closing(open_study(directory, readonly=True)) as db, explain_damage(directory):

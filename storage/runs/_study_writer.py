@@ -1,13 +1,19 @@
 """Writing a study. Each method is one transaction, on disk by the time that it returns."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self
 
 from dask_opt.storage.runs._sqlite import close_database
-from dask_opt.storage.runs._study import explain_damage, open_study, read_meta, read_trials
+from dask_opt.storage.runs._study import (
+    StudyMeta,
+    explain_damage,
+    open_study,
+    read_meta,
+    read_trials,
+)
 from dask_opt.storage.runs._trial import Trial
 
 _COLUMNS = [column.name for column in fields(Trial)]
@@ -34,7 +40,7 @@ class StudyWriter:
     def __exit__(self, *_: object) -> None:
         close_database(self._db)
 
-    def meta(self) -> dict[str, Any]:
+    def meta(self) -> StudyMeta:
         """What `write` was given by name. Empty for a new study."""
         with explain_damage(self.directory):
             return read_meta(self._db)
@@ -44,7 +50,7 @@ class StudyWriter:
         with explain_damage(self.directory):
             yield from read_trials(self._db, live=False)
 
-    def write(self, meta: Mapping[str, Any], new_trials: Iterable[Trial] = ()) -> None:
+    def write(self, meta: StudyMeta, new_trials: Iterable[Trial] = ()) -> None:
         """Set JSON values by name and add trials: all of it, or nothing."""
         with self._db:
             entries = [(key, json.dumps(value)) for key, value in meta.items()]

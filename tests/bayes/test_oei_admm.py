@@ -3,7 +3,7 @@ import pytest
 
 from dask_opt.bayes import Real, _oei_admm, optimistic_ei
 from dask_opt.bayes._space import Space
-from dask_opt.workflows.tuning._settings import Experiment, Settings
+from dask_opt.workflows.tuning._settings import Experiment, SearchSettings
 
 
 def batch(k, seed, rank=None):
@@ -69,7 +69,7 @@ def test_a_tuning_run_can_choose_its_batch_by_admm(monkeypatch):
     solves = []
     solve = _oei_admm.solve_admm
     monkeypatch.setattr(_oei_admm, "solve_admm", lambda *a: solves.append(solve(*a)) or solves[-1])
-    settings = Settings(strategy="oei", oei_method="admm", initial_points=4)
+    settings = SearchSettings(strategy="oei", oei_method="admm", initial_points=4)
     experiment = Experiment(
         name="", objective=None, space=Space({"x": Real(0, 1)}), settings=settings
     )

@@ -6,7 +6,7 @@ import pytest
 
 from dask_opt import InputError
 from dask_opt.bayes import STRATEGIES, Categorical, Integer, Optimizer, Real, SpaceExhausted, _joint
-from dask_opt.bayes._importance import explain
+from dask_opt.bayes._importance import summarize_model
 from dask_opt.bayes._space import Space
 from dask_opt.bayes._strategies import oei_share
 
@@ -188,7 +188,7 @@ def test_a_restored_optimiser_continues_the_same_run_whatever_was_looked_at():
 def test_restarts_on_a_cluster_give_the_same_batch_without_tensorflow(client, monkeypatch):
     from dask_opt.workflows.cluster._connect import cluster_map
 
-    monkeypatch.setattr(_joint, "_FAN_OUT_SECONDS", 0.0)
+    monkeypatch.setattr(_joint, "_CLUSTER_SECONDS", 0.0)
     sizes = []
 
     def counting_map(function, items):
@@ -217,7 +217,7 @@ def test_importance_and_slices_show_what_matters():
     optimizer = Optimizer(MIXED, seed=0, direction="maximize")
     run(optimizer, lambda p: -mixed(p | {"loss": "b"}), [32, 1])
     points, values = zip(*((told.params, told.value) for told in optimizer.history), strict=True)
-    insight = explain(space, points, values, direction="maximize", state=optimizer.state)
+    insight = summarize_model(space, points, values, direction="maximize", state=optimizer.state)
     assert insight.importance["loss"] < 0.02 < 0.2 < insight.importance["rate"]
     depth = insight.slices["depth"]
     assert depth.values == list(range(1, 13))

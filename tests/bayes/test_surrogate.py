@@ -4,11 +4,11 @@ from scipy.stats import norm
 
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._baselines import _damping
-from dask_opt.bayes._joint import BatchOEI, Climb
+from dask_opt.bayes._joint import BatchOEI, LocalAscent
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import NumpyPrior
 from dask_opt.bayes._scores import confidence_bound, log_ei, log_improvement
-from dask_opt.bayes._surrogate import Hyperparameters, Scaling, Surrogate, representatives
+from dask_opt.bayes._surrogate import Hyperparameters, Surrogate, ValueTransform, select_subset
 
 RNG = np.random.default_rng(0)
 X = RNG.random((25, 3))
@@ -74,14 +74,16 @@ def test_the_snapshot_of_a_users_model_equals_gpflow(backend, name):
 
 def test_the_likelihood_is_the_density_of_the_observed_values(backend):
     def by_hand(theta):
-        scaling = Scaling(Y, theta)
+        transform = ValueTransform(Y, theta)
         prior, noise = default.default_prior(theta), np.exp(theta[default.NOISE])
         K = prior.at(X, prior.anchor(X)).cross + noise * np.eye(len(Y))
-        z, slopes = scaling.values, default.warp(scaling.unit, *scaling.margins)[1]
+        z, slopes = transform.values, default.warp(transform.unit, *transform.margins)[1]
         gaussian = z @ np.linalg.solve(K, z) + np.linalg.slogdet(2 * np.pi * K)[1]
-        return gaussian / 2 - np.log(slopes / scaling.deviation).sum()
+        return gaussian / 2 - np.log(slopes / transform.deviation).sum()
 
-    value, gradient = backend.default_loss()(THETA, X, Scaling(Y).unit, Scaling(Y).middle, 1.0)
+    value, gradient = backend.default_loss()(
+        THETA, X, ValueTransform(Y).unit, ValueTransform(Y).middle, 1.0
+    )
     assert value == pytest.approx(by_hand(THETA))
     np.testing.assert_allclose(gradient, differences(by_hand, THETA), atol=1e-5)
 
@@ -100,9 +102,9 @@ def test_the_fit_finds_the_noise_and_the_idle_column(deviation):
 def test_the_warp_tames_values_over_many_orders_of_magnitude():
     y = np.exp(6 * Y)
     surrogate = Surrogate(3, None, None, None, 1.0)
-    scaling = surrogate.model(X, y, X[:0], surrogate.fit(X, y, Hyperparameters())).scaling
-    assert np.corrcoef(scaling.values, Y)[0, 1] > 0.9 > np.corrcoef(y, Y)[0, 1]
-    np.testing.assert_allclose(scaling.to_losses(scaling.values), y, rtol=1e-6)
+    transform = surrogate.model(X, y, X[:0], surrogate.fit(X, y, Hyperparameters())).transform
+    assert np.corrcoef(transform.values, Y)[0, 1] > 0.9 > np.corrcoef(y, Y)[0, 1]
+    np.testing.assert_allclose(transform.to_losses(transform.values), y, rtol=1e-6)
 
 
 @pytest.mark.parametrize("prior", PRIORS)
@@ -116,7 +118,10 @@ def test_the_gradient_and_hessian_of_oei_match_finite_differences(prior):
 
 def test_newton_and_lbfgs_reach_the_same_peak_with_few_decompositions():
     posterior = posterior_of(PRIORS[3])
-    climb, plain = Climb(posterior, np.ones(3, dtype=bool)), BatchOEI(posterior, first_order=False)
+    climb, plain = (
+        LocalAscent(posterior, np.ones(3, dtype=bool)),
+        BatchOEI(posterior, first_order=False),
+    )
     value, peak = climb.newton(oei := BatchOEI(posterior), BATCH)
     assert value > BatchOEI(posterior)(BATCH)[0] + 0.5
     assert climb.quasi_newton(BatchOEI(posterior), 0.97 * peak)[0] == pytest.approx(value, abs=5e-3)
@@ -127,7 +132,7 @@ def test_newton_and_lbfgs_reach_the_same_peak_with_few_decompositions():
 @pytest.mark.parametrize("score", [log_ei, confidence_bound(2.0)])
 @pytest.mark.parametrize("surprises", [0.0, np.linspace(-2, 2, 5)])
 def test_one_point_scores_have_the_right_gradient(score, surprises):
-    posterior = posterior_of(PRIORS[0]).imagine(np.array([0.8, 0.1, 0.4]), surprises)
+    posterior = posterior_of(PRIORS[0]).fantasize(np.array([0.8, 0.1, 0.4]), surprises)
     if score is not log_ei:
         posterior = posterior_of(PRIORS[0])
     means, variances, pullback = posterior.marginals(BATCH)
@@ -157,7 +162,7 @@ def test_imagining_a_value_equals_observing_it():
     means, variance, _ = posterior.whiten(x[None])
     value, noise = means[0, 0] - 1.5 * variance[0] ** 0.5, np.append(np.full(len(Y), 1e-4), 0)
     observed = Posterior.given(PRIORS[0], np.vstack((X, x)), np.append(Y, value), noise)
-    imagined = posterior.imagine(x, -1.5)
+    imagined = posterior.fantasize(x, -1.5)
     for got, expected in zip(imagined.joint(BATCH)[:2], observed.joint(BATCH)[:2], strict=True):
         np.testing.assert_allclose(got, expected, atol=1e-7)
 
@@ -172,6 +177,6 @@ def test_a_subset_keeps_the_best_points_and_the_remote_ones():
     rng = np.random.default_rng(2)
     X = np.vstack((0.1 * rng.random((500, 2)), [[1.0, 1.0]]))
     y = X.sum(axis=1)
-    rows = representatives(X, y, 40)
+    rows = select_subset(X, y, 40)
     assert len(set(rows)) == 40
     assert {*np.argsort(y)[:20], 500} <= set(rows)

@@ -121,12 +121,12 @@ def _curves(directory: Path, numbers: list[int], count: int) -> Json:
 
 
 def _model(space: Space, told: list[Trial], meta: Json) -> Json:
-    from dask_opt.bayes import explain
+    from dask_opt.bayes import summarize_model
 
     points, values = [trial.params for trial in told], [trial.told for trial in told]
     state = meta.get("optimizer_state")
     try:
-        insight = explain(space, points, values, direction=meta["direction"], state=state)
+        insight = summarize_model(space, points, values, direction=meta["direction"], state=state)
     except (ValueError, ArithmeticError) as error:  # The rest of the page can do without it.
         return {"note": f"No model could be built from these trials: {error}"}
     if insight is None:

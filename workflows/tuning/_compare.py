@@ -17,9 +17,14 @@ from dask_opt.workflows import RunOptions, print_message
 from dask_opt.workflows.jobs import Job, JobContext, run_jobs
 from dask_opt.workflows.tuning._experiment_file import Comparison
 from dask_opt.workflows.tuning._regret import collect_regrets, print_regrets, save_regrets
-from dask_opt.workflows.tuning._settings import DEFAULT_BUDGET, Experiment, Settings, trial_seed
+from dask_opt.workflows.tuning._settings import (
+    DEFAULT_BUDGET,
+    Experiment,
+    SearchSettings,
+    trial_seed,
+)
 from dask_opt.workflows.tuning._tune import local_options
-from dask_opt.workflows.tuning.worker import LoadError, TrialProcess
+from dask_opt.workflows.tuning.worker import ObjectiveLoadError, TrialProcess
 
 DEFAULT_BATCH_SIZE = 5
 #: Strategies are compared on whole batches of whole trials, from nothing.
@@ -66,14 +71,14 @@ def _jobs(experiment: Experiment, comparison: Comparison) -> Iterator[Job]:
             settings = experiment.settings.model_copy(update={"seed": seed, "strategy": strategy})
             yield Job(
                 name=f"{experiment.name} {strategy} {seed}",
-                function=search_alone,
+                function=run_search,
                 args=(replace(experiment, settings=settings),),
                 settings={**shared, **settings.model_dump(exclude=set(_IGNORED))},
                 resources=experiment.resources or None,
             )
 
 
-def search_alone(context: JobContext, experiment: Experiment) -> dict[str, Any]:
+def run_search(context: JobContext, experiment: Experiment) -> dict[str, Any]:
     """Run a search on this worker, one trial after another."""
     settings, seed = experiment.settings, experiment.settings.seed or 0
     optimizer = experiment.optimizer(seed)
@@ -82,7 +87,7 @@ def search_alone(context: JobContext, experiment: Experiment) -> dict[str, Any]:
     evaluations, ask_seconds = [], []
     with (
         tempfile.TemporaryDirectory(prefix="dask-opt-") as scratch,
-        closing(TrialProcess(experiment.objective.launch(Path(scratch)))) as process,
+        closing(TrialProcess(experiment.objective.prepare(Path(scratch)))) as process,
         suppress(SpaceExhausted),
     ):
         while size := _next_size(settings, len(values)):
@@ -113,7 +118,7 @@ def search_alone(context: JobContext, experiment: Experiment) -> dict[str, Any]:
     }
 
 
-def _next_size(settings: Settings, done: int) -> int:
+def _next_size(settings: SearchSettings, done: int) -> int:
     """The first design is a batch of its own, as in the thesis."""
     size = (not done and settings.initial_points) or settings.batch_size or DEFAULT_BATCH_SIZE
     return min(size, (settings.budget or DEFAULT_BUDGET) - done)
@@ -122,5 +127,5 @@ def _next_size(settings: Settings, done: int) -> int:
 def _run(process: TrialProcess, trial: Trial, seed: int) -> Trial:
     try:
         return process.run(trial, trial_seed(seed, trial.number))
-    except LoadError as error:
+    except ObjectiveLoadError as error:
         raise RuntimeError(f"the objective cannot be loaded: {error}") from None

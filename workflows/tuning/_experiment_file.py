@@ -17,14 +17,14 @@ from dask_opt.storage.text import read_text
 from dask_opt.workflows.objectives import OBJECTIVES
 from dask_opt.workflows.tuning._settings import (
     Experiment,
-    Limits,
-    Settings,
+    SearchSettings,
     Strategy,
-    Table,
+    StrictModel,
+    TrialLimits,
     unknown_key,
     validate,
 )
-from dask_opt.workflows.tuning.worker import Objective, Packer
+from dask_opt.workflows.tuning.worker import ObjectivePacker, PackedObjective
 
 MAX_FILE_CHARACTERS = 1_000_000
 MAX_SEEDS = 10_000
@@ -33,7 +33,7 @@ _SECTIONS = ("objective", "space", "compare", "import_trials")
 _Word = Annotated[str, Field(pattern=r"^[^\x00]*$")]
 
 
-class _ObjectiveTable(Limits):
+class _ObjectiveTable(TrialLimits):
     function: str | None = None
     command: Annotated[list[_Word], Field(min_length=1)] | None = None
     builtin: Literal[tuple(OBJECTIVES)] | None = None  # type: ignore[valid-type]
@@ -42,19 +42,19 @@ class _ObjectiveTable(Limits):
     requires: dict[str, str] = Field(default_factory=dict)
 
 
-class _RangeTable(Table):
+class _RangeTable(StrictModel):
     type: Literal["real", "float", "integer", "int"] = "real"
     low: float
     high: float
     log: bool = False
 
 
-class _ChoicesTable(Table):
+class _ChoicesTable(StrictModel):
     type: Literal["categorical"] = "categorical"
     choices: list[Any]
 
 
-class Comparison(Table):
+class Comparison(StrictModel):
     """The table ``[compare]``."""
 
     strategies: list[Strategy] = Field(["auto", "oei", "random"], min_length=1)
@@ -69,11 +69,11 @@ def read_experiment(
 
     Trials run in `folder`, by default the file's own.
     """
-    validate(Settings, overrides, "--")
+    validate(SearchSettings, overrides, "--")
     if is_url(path):
         raise InputError(f"{path}: an experiment file names code to run, so it must be local")
     text = read_text(path, limit=MAX_FILE_CHARACTERS)
-    with _blame(str(path)):
+    with _errors_at(str(path)):
         try:
             data = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
@@ -88,10 +88,10 @@ def _interpret(
     for key in data:
         if key in _ObjectiveTable.model_fields:
             raise InputError(f"{key}: this key belongs under [objective]")
-        if key not in (known := [*Settings.model_fields, *_SECTIONS]):
+        if key not in (known := [*SearchSettings.model_fields, *_SECTIONS]):
             raise InputError(f"{key}: {unknown_key(key, known)}")
     given = {key: value for key, value in data.items() if key not in _SECTIONS}
-    settings = validate(Settings, given).model_copy(update=overrides)
+    settings = validate(SearchSettings, given).model_copy(update=overrides)
     table = _objective_table(data.get("objective"))
     comparison = validate(Comparison, data.get("compare", {}), "compare.")
     if table.builtin:
@@ -118,7 +118,7 @@ def _objective_table(data: object) -> _ObjectiveTable:
     if data is None:
         raise InputError("objective: the table [objective] is missing")
     for key in data if isinstance(data, dict) else ():
-        if key in Settings.model_fields:
+        if key in SearchSettings.model_fields:
             raise InputError(f"objective.{key}: this key belongs at the top, above any [table]")
     table = validate(_ObjectiveTable, data, "objective.")
     if sum(kind is not None for kind in (table.function, table.command, table.builtin)) != 1:
@@ -133,13 +133,13 @@ def _objective_table(data: object) -> _ObjectiveTable:
     return table
 
 
-def _objective(table: _ObjectiveTable, space: Space, folder: Path) -> Objective:
-    with _blame("objective.files"):
-        packer = Packer(folder, table.files)
+def _objective(table: _ObjectiveTable, space: Space, folder: Path) -> PackedObjective:
+    with _errors_at("objective.files"):
+        packer = ObjectivePacker(folder, table.files)
     if table.command:
-        with _blame("objective.command"):
+        with _errors_at("objective.command"):
             return packer.command(table.command, space)
-    with _blame("objective.function"):
+    with _errors_at("objective.function"):
         builtin = f"dask_opt.workflows.objectives:{table.builtin}"
         return packer.function(builtin if table.function is None else table.function, table.args)
 
@@ -148,7 +148,7 @@ def _space(data: object) -> Space:
     if not isinstance(data, dict) or not data:
         raise InputError("space: the table [space] must list at least one parameter")
     parameters = {name: _parameter(name, spec) for name, spec in data.items()}
-    with _blame("space"):
+    with _errors_at("space"):
         space = Space(parameters)
         space.to_json()
     return space
@@ -157,16 +157,16 @@ def _space(data: object) -> Space:
 def _parameter(name: str, spec: object) -> Parameter:
     key = f"space.{name}"
     if not isinstance(spec, dict):
-        misplaced = name in Settings.model_fields
+        misplaced = name in SearchSettings.model_fields
         hint = ". Settings go at the top, above any [table]" if misplaced else ""
         raise InputError(f"{key}: write {{ low = 0, high = 1 }} or {{ choices = [...] }}{hint}")
     if "choices" in spec or "choice" in spec or spec.get("type") == "categorical":
         choices = validate(_ChoicesTable, spec, f"{key}.").choices
-        with _blame(key):
+        with _errors_at(key):
             return Categorical(choices)
     table = validate(_RangeTable, spec, f"{key}.")
     kind: Any = Integer if table.type.startswith("int") else Real
-    with _blame(key):
+    with _errors_at(key):
         return kind(spec["low"], spec["high"], log=table.log)
 
 
@@ -180,7 +180,7 @@ def _imports(data: object, folder: Path) -> tuple[Path, ...]:
 
 
 @contextmanager
-def _blame(place: str) -> Iterator[None]:
+def _errors_at(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:

@@ -22,7 +22,7 @@ _MARKERS = "oDs^vPX"
 
 
 @dataclass(frozen=True)
-class Runs:
+class StrategyRuns:
     """The runs of one strategy. `regrets` has a row a seed and a column a batch."""
 
     seeds: list[int]
@@ -44,7 +44,7 @@ class Regrets:
     problem: str
     optimum: float
     known: bool
-    runs: dict[str, Runs]
+    runs: dict[str, StrategyRuns]
 
 
 def collect_regrets(
@@ -64,7 +64,7 @@ def collect_regrets(
             best = np.minimum.accumulate(np.where(np.isnan(losses), np.inf, losses), axis=1)
             regrets = best[:, np.subtract(evaluations, 1)] - sign * optimum
             seconds = np.median([run["ask_seconds"][1:] or run["ask_seconds"] for run in own])
-            runs[strategy] = Runs(
+            runs[strategy] = StrategyRuns(
                 [run["seed"] for run in own], evaluations, regrets, float(seconds)
             )
     return Regrets(experiment.name, optimum, comparison.optimum is not None, runs)

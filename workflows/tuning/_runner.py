@@ -1,7 +1,6 @@
 """Running trials as Dask tasks, from the driver's side. Each comes back finished exactly once."""
 
 import asyncio
-import json
 import math
 import queue
 import time
@@ -19,13 +18,14 @@ from dask_opt.storage.runs import Trial, TrialState
 from dask_opt.workflows import print_message
 from dask_opt.workflows.cluster import ClusterError, ensure_connected, worker_count
 from dask_opt.workflows.tuning.worker import (
-    Interrupted,
-    LoadError,
-    Objective,
-    Order,
-    Station,
+    CleanupPlugin,
+    ObjectiveLoadError,
+    PackedObjective,
     StoppingRule,
-    Sweeper,
+    TrialInterrupted,
+    TrialProcessPool,
+    TrialProgress,
+    TrialTask,
     count_slots,
 )
 
@@ -35,19 +35,35 @@ _MOST_SUBMISSIONS = 8
 _MOST_STARTS = 4
 #: Errors of a task that another try may not meet.
 _TRANSIENT = (
-    KilledWorker | Interrupted | LoadError | CancelledError | asyncio.CancelledError | OSError
+    KilledWorker
+    | TrialInterrupted
+    | ObjectiveLoadError
+    | CancelledError
+    | asyncio.CancelledError
+    | OSError
 )
 
 
 @dataclass
-class _Flight:
-    trial: Trial
-    order: Order
+class _SubmittedTrial:
+    task: TrialTask
     future: Any = None
     submissions: int = 0
     starts: int = 0
     #: Its task has ended, and its result may still be on the way.
     ended: bool = False
+
+
+@dataclass(frozen=True)
+class _TaskError:
+    """A trial's task raised, which is the fault of the cluster or of the objective's import."""
+
+    number: int
+    error: BaseException
+
+
+#: What the client's thread passes to the driver's. None only ends a wait.
+_Event = TrialProgress | Trial | _TaskError | None
 
 
 class TrialRunner:
@@ -59,7 +75,7 @@ class TrialRunner:
     def __init__(
         self,
         client: Client,
-        objective: Objective,
+        objective: PackedObjective,
         resources: Mapping[str, float],
         deadline: float = math.inf,
     ) -> None:
@@ -67,18 +83,17 @@ class TrialRunner:
         self._resources, self._deadline = dict(resources), deadline
         self._token = uuid.uuid4().hex
         self._name = f"dask-opt-{self._token}"
-        self._flights: dict[int, _Flight] = {}
-        #: Pairs of a trial's number and its news, result or error. None only wakes the reader.
-        self._inbox: queue.SimpleQueue[tuple[int, Any] | None] = queue.SimpleQueue()
-        self._errors: list[tuple[int, BaseException]] = []
+        self._submitted: dict[int, _SubmittedTrial] = {}
+        self._events: queue.SimpleQueue[_Event] = queue.SimpleQueue()
+        self._errors: list[_TaskError] = []
         self._slots, self._counted_at = 1, -math.inf
         self._has_loaded = False
 
     def __enter__(self) -> Self:
         try:
-            self._client.register_plugin(Sweeper(self._name, self._client.id))
-            self._client.subscribe_topic(self._name, partial(_hear, self._inbox))
-            self._install_station()
+            self._client.register_plugin(CleanupPlugin(self._name, self._client.id))
+            self._client.subscribe_topic(self._name, partial(_on_progress, self._events))
+            self._register_pool()
         except BaseException:
             self.__exit__()
             raise
@@ -87,26 +102,26 @@ class TrialRunner:
     def __exit__(self, *_: object) -> None:
         if self._client.status != "running":
             return
-        for flight in self._flights.values():
-            if flight.future is not None:
-                flight.future.release()
+        for submitted in self._submitted.values():
+            if submitted.future is not None:
+                submitted.future.release()
         # A worker that is cut off must not hold up the end. It cleans up when it notices.
         with suppress(Exception):
-            self._client.sync(self._leave, callback_timeout=15)
+            self._client.sync(self._unregister, callback_timeout=15)
 
     def __len__(self) -> int:
         """How many trials are running or queued on the cluster."""
-        return len(self._flights)
+        return len(self._submitted)
 
     @property
     def occupied(self) -> int:
         """How many of them hold a task slot, or wait for one."""
-        return sum(not flight.ended for flight in self._flights.values())
+        return sum(not submitted.ended for submitted in self._submitted.values())
 
     @property
     def started(self) -> int:
         """How many of them a worker has begun."""
-        return sum(flight.starts > 0 for flight in self._flights.values())
+        return sum(submitted.starts > 0 for submitted in self._submitted.values())
 
     def slots(self) -> int:
         """How many trials the cluster can run at once, as of the last second."""
@@ -122,29 +137,29 @@ class TrialRunner:
         return self._slots
 
     def submit(self, trial: Trial, seed: int, rule: StoppingRule | None) -> None:
-        order = Order(self._name, trial, seed, rule, self._deadline)
-        self._flights[trial.number] = flight = _Flight(trial, order)
-        self._launch(flight)
+        task = TrialTask(self._name, trial, seed, rule, self._deadline)
+        self._submitted[trial.number] = submitted = _SubmittedTrial(task)
+        self._send(submitted)
 
     def wake(self) -> None:
         """End a wait in `collect`. Any thread may call it."""
-        self._inbox.put(None)
+        self._events.put(None)
 
     def collect(self, seconds: float) -> list[Trial]:
-        """Wait up to `seconds` for news, and return the latest record of each trial with some.
+        """Wait up to `seconds` for a trial to change, and return each one that has.
 
-        A record is running, finished, or pending again if the deadline came before its turn.
+        A trial is then running, finished, or pending again if the deadline came before its turn.
         """
         changed: dict[int, Trial] = {}
         with suppress(queue.Empty):
-            message = self._inbox.get(timeout=seconds)
+            event = self._events.get(timeout=seconds)
             while True:
-                if message and message[0] in self._flights and (trial := self._read(*message)):
+                if trial := self._apply(event):
                     changed[trial.number] = trial
-                message = self._inbox.get_nowait()
+                event = self._events.get_nowait()
         return list(changed.values())
 
-    def mend(self) -> None:
+    def resubmit_lost(self) -> None:
         """Send again the trials that the cluster lost, or raise if the run cannot go on.
 
         It is apart from `collect` so that what has arrived is saved before anything is raised.
@@ -152,75 +167,82 @@ class TrialRunner:
         ensure_connected(self._client, force=bool(self._errors))
         self.slots()
         while self._errors:
-            number, error = self._errors.pop()
-            flight = self._flights[number]
-            spent = flight.submissions >= _MOST_SUBMISSIONS
-            if isinstance(error, KilledWorker) and (spent or flight.starts >= _MOST_STARTS):
+            lost = self._errors.pop()
+            submitted, error = self._submitted[lost.number], lost.error
+            last_try = submitted.submissions >= _MOST_SUBMISSIONS
+            if isinstance(error, KilledWorker) and (last_try or submitted.starts >= _MOST_STARTS):
                 reason = "crashed: its worker died each time that it ran"
-                failed = replace(flight.trial, state=TrialState.FAILED, reason=reason)
-                self._inbox.put((number, failed))
-            elif isinstance(error, LoadError) and (spent or not self._has_loaded):
+                failed = replace(submitted.task.trial, state=TrialState.FAILED, reason=reason)
+                self._events.put(failed)
+            elif isinstance(error, ObjectiveLoadError) and (last_try or not self._has_loaded):
                 raise error
-            elif spent or not isinstance(error, _TRANSIENT):
-                raise ClusterError(f"the cluster cannot run trial {number}: {error!r}") from error
+            elif last_try or not isinstance(error, _TRANSIENT):
+                message = f"the cluster cannot run trial {lost.number}: {error!r}"
+                raise ClusterError(message) from error
             else:
-                self._launch(flight)
+                self._send(submitted)
 
-    def _read(self, number: int, content: Any) -> Trial | None:
-        flight = self._flights[number]
-        if isinstance(content, BaseException):
-            self._errors.append((number, content))
+    def _apply(self, event: _Event) -> Trial | None:
+        """The trial as an event leaves it, if the event changes one."""
+        if event is None or event.number not in self._submitted:
             return None
-        if isinstance(content, Trial):
-            self._flights.pop(number).future.release()
-            self._has_loaded |= content.state.finished
-            return content
-        worker, started, curve = content
-        flight.starts += not curve
-        running = TrialState.RUNNING
-        return replace(flight.trial, state=running, worker=worker, started=started, curve=curve)
+        if isinstance(event, _TaskError):
+            self._errors.append(event)
+            return None
+        if isinstance(event, Trial):
+            self._submitted.pop(event.number).future.release()
+            self._has_loaded |= event.state.finished
+            return event
+        submitted = self._submitted[event.number]
+        submitted.starts += not event.curve
+        return replace(
+            submitted.task.trial,
+            state=TrialState.RUNNING,
+            worker=event.worker,
+            started=event.started,
+            curve=event.curve,
+        )
 
-    def _launch(self, flight: _Flight) -> None:
-        flight.submissions, flight.ended = flight.submissions + 1, False
-        flight.future = self._client.submit(
-            flight.order.execute,
-            key=(f"trial-{self._token}", flight.trial.number, flight.submissions),
+    def _send(self, submitted: _SubmittedTrial) -> None:
+        submitted.submissions, submitted.ended = submitted.submissions + 1, False
+        submitted.future = self._client.submit(
+            submitted.task.execute,
+            key=(f"trial-{self._token}", submitted.task.trial.number, submitted.submissions),
             resources=self._resources or None,
             fifo_timeout="0 ms",
         )
         assert self._client.loop is not None
-        self._client.loop.add_callback(self._fetch, flight)
+        self._client.loop.add_callback(self._fetch, submitted)
 
-    async def _fetch(self, flight: _Flight) -> None:
+    async def _fetch(self, submitted: _SubmittedTrial) -> None:
         """Runs on the client's loop, so that a result lost with its worker blocks no other."""
-        number, future = flight.trial.number, flight.future
+        future = submitted.future
         try:
             await future.exception()
             # The worker can be refilled now, a round trip before the result is here.
-            flight.ended = True
+            submitted.ended = True
             self.wake()
-            self._inbox.put((number, await future))
+            self._events.put(await future)
         except (Exception, asyncio.CancelledError) as error:
-            self._inbox.put((number, error))
+            self._events.put(_TaskError(submitted.task.trial.number, error))
 
-    def _install_station(self) -> None:
+    def _register_pool(self) -> None:
         for last in (False, False, True):
             try:
-                self._client.register_plugin(Station(self._objective), name=self._name)
+                self._client.register_plugin(TrialProcessPool(self._objective), name=self._name)
                 return
             except OSError:  # A worker died just then.
                 if last:
                     raise
                 ensure_connected(self._client, force=True)
 
-    async def _leave(self) -> None:
+    async def _unregister(self) -> None:
         with suppress(ValueError):
             self._client.unsubscribe_topic(self._name)
         await self._client.unregister_scheduler_plugin(self._name)
         await self._client.unregister_worker_plugin(self._name)
 
 
-def _hear(inbox: "queue.SimpleQueue[Any]", event: tuple[float, str]) -> None:
+def _on_progress(events: "queue.SimpleQueue[_Event]", event: tuple[float, str]) -> None:
     """Not a method, since a client keeps its handlers, and would keep the objective with them."""
-    number, *news = json.loads(event[1])
-    inbox.put((number, news))
+    events.put(TrialProgress.from_json(event[1]))

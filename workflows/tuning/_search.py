@@ -11,11 +11,18 @@ from typing import Any
 
 from dask_opt import InputError, Map
 from dask_opt.bayes import Optimizer, Params, Space, SpaceExhausted
-from dask_opt.storage.runs import MAX_TRIALS, Recommendation, StudyWriter, Trial, TrialState
+from dask_opt.storage.runs import (
+    MAX_TRIALS,
+    Recommendation,
+    StudyMeta,
+    StudyWriter,
+    Trial,
+    TrialState,
+)
 from dask_opt.workflows.tuning._settings import Experiment
 from dask_opt.workflows.tuning._stopping import MedianStopper
 
-_ELSEWHERE = "Choose another --out; import_trials can bring the trials along"
+_REMEDY = "Choose another --out; import_trials can bring the trials along"
 
 
 @dataclass(frozen=True)
@@ -26,8 +33,28 @@ class Proposal:
     state: dict[str, Any]
 
 
+@dataclass(frozen=True)
+class OptimizerUpdate:
+    """The optimiser, and the results that it has yet to be told. It may go to another thread."""
+
+    optimizer: Optimizer
+    points: list[Params]
+    values: list[float]
+
+    def tell(self) -> Optimizer:
+        self.optimizer.tell(self.points, self.values)
+        return self.optimizer
+
+    def tell_and_ask(self, count: int, cluster_map: Map | None) -> Proposal:
+        optimizer = self.tell()
+        try:
+            return Proposal(optimizer.ask(count, map=cluster_map), optimizer.state)
+        except SpaceExhausted:
+            return Proposal([], optimizer.state)
+
+
 class Search:
-    """Opens or resumes the study of `writer`. It keeps no trial that the optimiser was told."""
+    """Opens or resumes the study of `writer`. Finished trials stay on disk, not in memory."""
 
     def __init__(
         self,
@@ -37,15 +64,15 @@ class Search:
         notify: Callable[[str], None],
     ) -> None:
         self._writer, self._notify = writer, notify
-        self._earlier = writer.meta()
-        if self._earlier.get("ended") == "failing":
+        self._saved = writer.meta()
+        if self._saved.get("ended") == "failing":
             notify("No trial of the last run succeeded, so this one starts afresh.")
             writer.clear()
-            self._earlier = {}
-        self.experiment = self._reconcile(experiment) if self._earlier else experiment
+            self._saved = {}
+        self.experiment = self._check_resumable(experiment) if self._saved else experiment
         self.settings = experiment.settings
         fresh = secrets.randbits(31) if self.settings.seed is None else self.settings.seed
-        self.seed: int = self._earlier.get("seed", fresh)
+        self.seed: int = self._saved.get("seed", fresh)
         self.stopper = MedianStopper(self.settings.sign)
         #: Trials that are in the study, and wait to be submitted.
         self.waiting: deque[Trial] = deque()
@@ -53,15 +80,15 @@ class Search:
         self.counts: Counter[TrialState] = Counter()
         self.best: float | None = None
         self.exhausted = False
-        self._unsettled: list[Trial] = []
+        self._just_finished: list[Trial] = []
         self._untold: list[tuple[Params, float]] = []
         self._next_number = self._next_batch = self._proposed = 0
         self._imports = self._not_yet_imported(imported)
         self._resume()
-        self._changed = bool(self._imports or self.waiting or self.unproposed)
+        self._changed = bool(self._imports or self.waiting or self.budget_left)
 
     @property
-    def unproposed(self) -> int:
+    def budget_left(self) -> int:
         """How many more points the budget allows."""
         limit = self.settings.trial_limit or MAX_TRIALS
         return 0 if self.exhausted else max(0, limit - self._proposed)
@@ -74,14 +101,14 @@ class Search:
     @cached_property
     def optimizer(self) -> Optimizer:
         optimizer = self.experiment.optimizer(self.seed)
-        if state := self._earlier.get("optimizer_state"):
+        if state := self._saved.get("optimizer_state"):
             optimizer.restore(state)
         optimizer.add_pending([trial.params for trial in self.waiting])
         return optimizer
 
     def begin(self) -> None:
         """Record this run's settings and the imported trials."""
-        meta = {
+        meta: StudyMeta = {
             "name": self.experiment.name,
             "objective": self.experiment.objective.description,
             "space": self.experiment.space.to_json(),
@@ -91,22 +118,19 @@ class Search:
             "settings": self.settings.model_dump(),
             "ended": None,
         }
-        self._writer.write(meta | ({"recommended": None} if self._changed else {}), self._imports)
+        if self._changed:
+            meta["recommended"] = None
+        self._writer.write(meta, self._imports)
         if self._imports:
             self._notify(f"Imported {len(self._imports)} earlier trials.")
 
-    def asker(self, count: int, cluster_map: Map | None) -> Callable[[], Proposal]:
-        """A call that proposes points from what is known now. It may run in another thread."""
-        tell = self._teller()
-
-        def ask() -> Proposal:
-            optimizer = tell()
-            try:
-                return Proposal(optimizer.ask(count, map=cluster_map), optimizer.state)
-            except SpaceExhausted:
-                return Proposal([], optimizer.state)
-
-        return ask
+    def update(self) -> OptimizerUpdate:
+        """Hand over the results that have come since the last call."""
+        # In order of number, so that the order in which trials end does not shape the run.
+        for trial in sorted(self._just_finished, key=lambda trial: trial.number):
+            self._learn_from(trial)
+        untold, self._just_finished, self._untold = self._untold, [], []
+        return OptimizerUpdate(self.optimizer, [p for p, _ in untold], [v for _, v in untold])
 
     def accept(self, proposal: Proposal) -> None:
         """Enter a proposal in the study, before any of it runs."""
@@ -122,7 +146,7 @@ class Search:
         self.waiting += trials
 
     def record(self, trials: Iterable[Trial]) -> None:
-        """Commit news of trials."""
+        """Write the progress or the end of trials to the study."""
         trials = [
             replace(t, estimate=self.stopper.estimate(t)) if t.state == TrialState.STOPPED else t
             for t in trials
@@ -131,7 +155,7 @@ class Search:
         for trial in trials:
             if trial.state.finished:
                 self._count(trial)
-                self._unsettled.append(trial)
+                self._just_finished.append(trial)
 
     def give_up(self) -> None:
         """Mark a study in which nothing has worked, so that the next run starts afresh."""
@@ -143,24 +167,11 @@ class Search:
         spent = self.counts.total() >= (self.settings.trial_limit or MAX_TRIALS)
         reason = "budget" if spent else "exhausted" if self.exhausted else "time_budget"
         self._writer.write({"ended": reason})
-        if self._changed or not self._earlier.get("recommended"):
+        if self._changed or not self._saved.get("recommended"):
             choice = self._recommend()
-            self._writer.write({"recommended": choice and asdict(choice)})
+            self._writer.write({"recommended": asdict(choice) if choice else None})
 
-    def _teller(self) -> Callable[[], Optimizer]:
-        # In order of number, so that the order in which trials end does not shape the run.
-        for trial in sorted(self._unsettled, key=lambda trial: trial.number):
-            self._settle(trial)
-        optimizer, untold = self.optimizer, self._untold
-        self._unsettled, self._untold = [], []
-
-        def tell() -> Optimizer:
-            optimizer.tell([params for params, _ in untold], [value for _, value in untold])
-            return optimizer
-
-        return tell
-
-    def _settle(self, trial: Trial) -> None:
+    def _learn_from(self, trial: Trial) -> None:
         self._untold.append((trial.params, trial.told))
         if self.settings.early_stopping:
             self.stopper.add(trial)
@@ -181,14 +192,14 @@ class Search:
         ]
         # Random search has no model, and loads none unless it is told of noise.
         if self.settings.strategy != "random" or self.settings.noise:
-            choice = self._teller()().recommend()
+            choice = self.update().tell().recommend()
             for each in completed:
                 if choice.noisy and each.params == choice.params:
                     return replace(each, value=choice.value, std=choice.std, noisy=True)
         return next(each for each in completed if each.value == self.best)
 
     def _resume(self) -> None:
-        broken = {trial.batch for trial in self._writer.trials() if not trial.state.finished}
+        unfinished = {trial.batch for trial in self._writer.trials() if not trial.state.finished}
         for trial in itertools.chain(self._writer.trials(), self._imports):
             self._next_number = trial.number + 1
             if trial.batch is not None:
@@ -197,11 +208,11 @@ class Search:
                 self.waiting.append(trial)
                 continue
             self._count(trial)
-            # The finished part of a broken batch waits for the rest, as in an unbroken run.
-            if trial.batch in broken:
-                self._unsettled.append(trial)
+            # As in an unbroken run, the optimiser learns of a batch only when all of it is done.
+            if trial.batch in unfinished:
+                self._just_finished.append(trial)
             else:
-                self._settle(trial)
+                self._learn_from(trial)
         room = max(0, (self.settings.trial_limit or MAX_TRIALS) - self.counts.total())
         while len(self.waiting) > room:
             self.waiting.pop()
@@ -209,31 +220,31 @@ class Search:
     def _not_yet_imported(self, trials: Sequence[Trial]) -> list[Trial]:
         """Those of `trials` that the study lacks, numbered to follow its own."""
 
-        def identity(trial: Trial) -> object:
-            return self.experiment.space.key(trial.params), f"{trial.told:.12g}"
-
-        known = Counter(map(identity, self._writer.trials() if trials else ()))
+        known = Counter(map(self._identity, self._writer.trials() if trials else ()))
         numbers, new = itertools.count(known.total()), []
         for trial in trials:
-            known[identity(trial)] -= 1
-            if known[identity(trial)] < 0:
+            known[self._identity(trial)] -= 1
+            if known[self._identity(trial)] < 0:
                 new.append(replace(trial, number=next(numbers)))
         return new
 
-    def _reconcile(self, experiment: Experiment) -> Experiment:
+    def _identity(self, trial: Trial) -> object:
+        return self.experiment.space.key(trial.params), f"{trial.told:.12g}"
+
+    def _check_resumable(self, experiment: Experiment) -> Experiment:
         """Refuse to mix a study with trials that mean something else."""
-        earlier, place = self._earlier, self._writer.directory
+        earlier, place = self._saved, self._writer.directory
         before, now = earlier["space"], experiment.space.to_json()
         for name in {**before, **now}:
             was, becomes = (json.dumps(each.get(name, "absent")) for each in (before, now))
             if was != becomes:
                 raise InputError(
                     f"{place} holds a study of another space: parameter {name!r} was {was}, and "
-                    f"is now {becomes}. {_ELSEWHERE}."
+                    f"is now {becomes}. {_REMEDY}."
                 )
         if earlier["direction"] != experiment.settings.direction:
             raise InputError(
-                f"{place} holds a study whose direction is {earlier['direction']}. {_ELSEWHERE}."
+                f"{place} holds a study whose direction is {earlier['direction']}. {_REMEDY}."
             )
         if experiment.settings.seed not in (None, earlier["seed"]):
             self._notify(f"Warning: this study keeps its seed, {earlier['seed']}.")

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from dask_opt import InputError
 from dask_opt.bayes import MAX_ASK, STRATEGIES, Optimizer, Space
 from dask_opt.storage.runs import MAX_TRIALS
-from dask_opt.workflows.tuning.worker import Objective
+from dask_opt.workflows.tuning.worker import PackedObjective
 
 DEFAULT_BUDGET = 100
 #: The GPflow kernels that can be given by name, each with a lengthscale for every column.
@@ -25,20 +25,20 @@ Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Strategy = Literal[STRATEGIES]  # type: ignore[valid-type]
 
 
-class Table(BaseModel):
+class StrictModel(BaseModel):
     """Keys and values that take no unknown key, and convert nothing."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
-class Limits(Table):
+class TrialLimits(StrictModel):
     """What one trial may take."""
 
     timeout: Positive | None = None
     resources: dict[str, Positive] = {}
 
 
-class Settings(Table):
+class SearchSettings(StrictModel):
     """How to search. `tune` describes each setting."""
 
     budget: Count | None = None
@@ -62,7 +62,7 @@ class Settings(Table):
 
     @property
     def largest_batch(self) -> int:
-        """Unless it is given, small enough that a large cluster leaves four rounds to learn in."""
+        """By default a quarter of the budget, so that even a large cluster learns in 4 rounds."""
         return self.batch_size or min(math.ceil((self.trial_limit or MAX_TRIALS) / 4), MAX_ASK)
 
     @property
@@ -71,7 +71,7 @@ class Settings(Table):
         return -1 if self.direction == "maximize" else 1
 
 
-T = TypeVar("T", bound=Table)
+T = TypeVar("T", bound=StrictModel)
 
 
 def validate(table: type[T], data: object, prefix: str = "") -> T:
@@ -106,23 +106,23 @@ class Experiment:
     """What to tune, over what, and how."""
 
     name: str
-    objective: Objective
+    objective: PackedObjective
     space: Space
-    settings: Settings
+    settings: SearchSettings
     #: The Dask resources that each trial holds.
     resources: Mapping[str, float] = field(default_factory=dict)
     #: Tables of earlier trials.
     imports: tuple[str | Path, ...] = ()
-    #: A GPflow ``kernel`` or ``mean_function``, which no file can hold.
-    model: Mapping[str, Any] = field(default_factory=dict)
+    #: GPflow objects, which only Python can give. A file names its kernel in `settings`.
+    kernel: Any = None
+    mean_function: Any = None
 
     def optimizer(self, seed: int) -> Optimizer:
-        settings, model = self.settings, dict(self.model)
+        settings, kernel = self.settings, self.kernel
         if settings.kernel:
-            from dask_opt.bayes import gpflow
+            from dask_opt.bayes import named_kernel
 
-            lengthscales = np.full(self.space.width, 0.3 * self.space.width**0.5)
-            model["kernel"] = getattr(gpflow.kernels, settings.kernel)(lengthscales=lengthscales)
+            kernel = named_kernel(settings.kernel, self.space.width)
         return Optimizer(
             self.space,
             seed=seed,
@@ -131,7 +131,8 @@ class Experiment:
             noise=settings.noise,
             initial_points=settings.initial_points,
             oei_method=settings.oei_method,
-            **model,
+            kernel=kernel,
+            mean_function=self.mean_function,
         )
 
 

@@ -18,8 +18,8 @@ _MOST_PEERS, _MOST_STEPS = 200, 100
 class MedianStopper:
     """Stops a trial whose best report is worse than that of half the finished ones by then.
 
-    The rule travels with each trial, so applying it takes no message, and in batches it depends
-    on earlier batches alone: one seed still gives one run.
+    Each trial takes a copy of the rule to its worker, so a report needs no answer from the
+    driver. In batches the rule depends on earlier batches alone, so one seed gives one run.
     """
 
     def __init__(self, sign: int) -> None:
@@ -47,16 +47,18 @@ class MedianStopper:
             usual = by_length[len(by_length) // 2]
             steps = usual[usual >= usual[0] + GRACE * (usual[-1] - usual[0])]
             steps = steps[:: 1 + len(steps) // _MOST_STEPS]
-            bars = self._sign * np.median(self._losses_at(steps), axis=0)
+            medians = self._sign * np.median(self._losses_at(steps), axis=0)
             self._rule = StoppingRule(
-                tuple(steps.tolist()), tuple(bars.tolist()), self._sign, float(usual[-1])
+                tuple(steps.tolist()), tuple(medians.tolist()), self._sign, float(usual[-1])
             )
         return self._rule
 
     def estimate(self, trial: Trial) -> float | None:
-        """The result that ranks among results as the trial's reports ranked among reports.
+        """A stand-in for a stopped trial's result, for the optimiser.
 
-        Reports need not be on the scale of results, so the last one would not do.
+        Reports need not be on the scale of results, so the last one would not do. If 70% of the
+        other trials had a better report by its last step, this is the result that 70% of the
+        completed trials beat.
         """
         if not trial.curve or not self._completed:
             return None
@@ -65,7 +67,7 @@ class MedianStopper:
         return self._sign * float(np.quantile([loss for _, loss in self._completed], rank))
 
     def _losses_at(self, steps: FloatArray) -> FloatArray:
-        """A row for each peer. One that has ended keeps its best, so the bar does not creep."""
+        """A row for each peer. One that has ended keeps its best, or the median would drift."""
         rows = []
         for own, losses in self._peers:
             at = np.searchsorted(own, steps, side="right") - 1

@@ -22,9 +22,9 @@ from dask_opt.workflows import Progress, RunKeywords, RunOptions, print_message
 from dask_opt.workflows.cluster import cluster_map, connect, parse_memory_limit
 from dask_opt.workflows.dashboard import live_dashboard
 from dask_opt.workflows.tuning._search import Search
-from dask_opt.workflows.tuning._settings import Experiment, Limits, Settings, validate
+from dask_opt.workflows.tuning._settings import Experiment, SearchSettings, TrialLimits, validate
 from dask_opt.workflows.tuning._summary import print_summary
-from dask_opt.workflows.tuning.worker import LoadError, Objective, Packer
+from dask_opt.workflows.tuning.worker import ObjectiveLoadError, ObjectivePacker, PackedObjective
 
 _Path = str | os.PathLike[str]
 
@@ -130,24 +130,25 @@ def tune(
         "give_up_after": give_up_after,
     }
     run = RunOptions(**options)
-    limits = validate(Limits, {"timeout": timeout, "resources": dict(run.resources or {})})
+    limits = validate(TrialLimits, {"timeout": timeout, "resources": dict(run.resources or {})})
     packed = _pack(objective, Space(space), [files] if isinstance(files, str) else files)
     experiment = Experiment(
         name=packed.description[:60],
         objective=replace(packed, timeout=limits.timeout),
         space=Space(space),
-        settings=validate(Settings, settings),
+        settings=validate(SearchSettings, settings),
         resources=limits.resources,
         imports=() if import_trials is None else (os.fspath(import_trials),),
-        model={"kernel": None if named else kernel, "mean_function": mean_function},
+        kernel=None if named else kernel,
+        mean_function=mean_function,
     )
-    # Two functions cannot be told apart, so only a directory that was named is resumed.
+    # Nothing tells whether an earlier study had this objective, so only a given `out` resumes.
     fresh = f"tune-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
     return run_experiment(experiment, run, run.directory(fresh))
 
 
-def _pack(objective: Any, space: Space, files: Sequence[str]) -> Objective:
-    packer = Packer(Path.cwd(), files)
+def _pack(objective: Any, space: Space, files: Sequence[str]) -> PackedObjective:
+    packer = ObjectivePacker(Path.cwd(), files)
     if callable(objective):
         return packer.callable(objective)
     if isinstance(objective, str):
@@ -171,7 +172,7 @@ def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> St
         if done := search.counts.total():
             notify(f"Resuming {out}: {done} trials are finished.")
         search.begin()
-        if search.waiting or search.unproposed:
+        if search.waiting or search.budget_left:
             _run(search, options, out, deadline)
         else:
             search.end()
@@ -189,22 +190,22 @@ def local_options(options: RunOptions, resources: Mapping[str, float]) -> RunOpt
 
 
 def _run(search: Search, options: RunOptions, out: Path, deadline: float) -> None:
-    most = min(search.settings.largest_batch, search.unproposed + len(search.waiting))
+    most = min(search.settings.largest_batch, search.budget_left + len(search.waiting))
     _ = search.optimizer  # It may refuse a kernel, which should come before a cluster starts.
     with (
         connect(local_options(options, search.experiment.resources), most=most) as client,
         live_dashboard(out, client, options),
     ):
-        if trouble := _run_trials(search, client, options, deadline):
+        if complaint := _run_trials(search, client, options, deadline):
             search.give_up()
-            raise ObjectiveError(trouble)
+            raise ObjectiveError(complaint)
         search.end()
 
 
 def _run_trials(search: Search, client: Any, options: RunOptions, deadline: float) -> str | None:
     """Run the loop, and return what is wrong with the objective, if anything."""
     # These import Dask, which is slow, and which a local cluster need not wait for to start.
-    from dask_opt.workflows.tuning._loop import Loop
+    from dask_opt.workflows.tuning._loop import TuningLoop
     from dask_opt.workflows.tuning._runner import TrialRunner
 
     experiment, done = search.experiment, search.counts.total()
@@ -215,8 +216,8 @@ def _run_trials(search: Search, client: Any, options: RunOptions, deadline: floa
         Progress("tune", total=total, completed=done, enabled=options.progress) as bar,
     ):
         try:
-            failure = Loop(search, runner, bar, cluster_map(client), deadline).run()
-        except LoadError as error:
+            failure = TuningLoop(search, runner, bar, cluster_map(client), deadline).run()
+        except ObjectiveLoadError as error:
             return f"the objective cannot be loaded: {error}"
     if failure is None:
         return None

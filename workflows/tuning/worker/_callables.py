@@ -13,9 +13,9 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
+from dask_opt.workflows.tuning.worker._child_process import describe_exit
 from dask_opt.workflows.tuning.worker._running_trial import current_trial
 from dask_opt.workflows.tuning.worker._trial_main import TrialFailure
-from dask_opt.workflows.tuning.worker._trial_process import describe_exit
 
 _PLACEHOLDER = re.compile(r"\{\{|\}\}|\{([^{}]*)\}")
 _MAX_LINE_BYTES = 1 << 16

@@ -19,38 +19,40 @@ from dask_opt import InputError
 from dask_opt.bayes import Space
 from dask_opt.workflows.tuning.worker._callables import Command, load_callable, load_function
 from dask_opt.workflows.tuning.worker._source_files import (
-    Collector,
-    Sources,
+    SourceCollector,
+    SourceFiles,
     parse,
     pickle_with_sources,
 )
-from dask_opt.workflows.tuning.worker._trial_process import Launch
+from dask_opt.workflows.tuning.worker._trial_process import ProcessOptions
 
 _REFERENCE = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 _SCRIPT_SUFFIXES = {".py", ".sh", ".r", ".jl", ".js", ".pl", ".rb", ".lua", ".m"}
 
 
 @dataclass(frozen=True)
-class Objective:
+class PackedObjective:
     """All that a worker needs to run trials. It holds only bytes and text."""
 
     description: str
     #: The pickle of a function of no arguments that returns the objective.
     loader: bytes
-    sources: Sources
+    sources: SourceFiles
     timeout: float | None = None
     memory_limit: int | None = None
 
-    def launch(self, scratch: Path) -> Launch:
+    def prepare(self, scratch: Path) -> ProcessOptions:
         """Prepare to run here, unpacking below `scratch` the files that this machine lacks."""
-        return Launch(self.loader, *self.sources.place(scratch), self.timeout, self.memory_limit)
+        return ProcessOptions(
+            self.loader, *self.sources.install(scratch), self.timeout, self.memory_limit
+        )
 
 
-class Packer:
+class ObjectivePacker:
     """Packs an objective that runs in `folder`, with the `files` there that these globs match."""
 
     def __init__(self, folder: Path, files: Iterable[str] = ()) -> None:
-        self._folder, self._collector = folder, Collector([folder])
+        self._folder, self._collector = folder, SourceCollector([folder])
         for pattern in files:
             if not pattern.strip("./") or Path(pattern).is_absolute() or ".." in pattern:
                 raise InputError(f"{pattern!r} must name files below {folder}")
@@ -65,7 +67,7 @@ class Packer:
             for file in filter(Path.is_file, sorted(matches)):
                 self._collector.add_file(folder, file)
 
-    def callable(self, function: Callable[..., Any]) -> Objective:
+    def callable(self, function: Callable[..., Any]) -> PackedObjective:
         try:
             loader = pickle_with_sources(partial(load_callable, function), self._collector)
         except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
@@ -76,7 +78,7 @@ class Packer:
         named = getattr(function, "func", function)
         return self._pack(getattr(named, "__qualname__", type(named).__qualname__), loader)
 
-    def function(self, reference: str, args: Mapping[str, Any]) -> Objective:
+    def function(self, reference: str, args: Mapping[str, Any]) -> PackedObjective:
         if not _REFERENCE.fullmatch(reference):
             raise InputError(f"{reference!r} must be MODULE:FUNCTION, such as 'train:loss'")
         module, _, name = reference.partition(":")
@@ -86,7 +88,7 @@ class Packer:
         description = f"{reference} {dict(args)}" if args else reference
         return self._pack(description, pickle.dumps(partial(load_function, reference, args)))
 
-    def command(self, words: Sequence[str], space: Space) -> Objective:
+    def command(self, words: Sequence[str], space: Space) -> PackedObjective:
         command = Command(tuple(words))
         try:
             command.fill(space.decode(np.zeros(space.width)))
@@ -102,8 +104,10 @@ class Packer:
                 self._collector.add_file(self._folder, path)
         return self._pack(" ".join(words), pickle.dumps(command.load))
 
-    def _pack(self, description: str, loader: bytes) -> Objective:
-        return Objective(description, loader, Sources(str(self._folder), self._collector.roots))
+    def _pack(self, description: str, loader: bytes) -> PackedObjective:
+        return PackedObjective(
+            description, loader, SourceFiles(str(self._folder), self._collector.roots)
+        )
 
 
 def _find_module(module: str, folder: Path) -> Path | None:

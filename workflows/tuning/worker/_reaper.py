@@ -2,11 +2,10 @@
 
 It is a process of its own because a trial may hold the GIL, and because a worker that is killed
 cannot clean up. The worker holds one end of a pipe, the lifeline. When that closes, for whatever
-reason, or when the trial's process ends, the guard kills everything below it.
+reason, or when the trial's process ends, the reaper kills everything below it.
 """
 
 import ctypes
-import json
 import os
 import signal
 import sys
@@ -15,10 +14,12 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+from dask_opt.workflows.tuning.worker._messages import Exited, encode_reply
+
 _PR_SET_PDEATHSIG, _PR_SET_CHILD_SUBREAPER = 1, 36
 
 
-def run_guarded(work: Callable[[], None], *, lifeline: int, replies: int) -> None:
+def run_under_reaper(work: Callable[[], None], *, lifeline: int, replies: int) -> None:
     """Run `work` in a child. At its end, write its exit status to `replies`."""
     _prctl(_PR_SET_CHILD_SUBREAPER, 1)
     child = os.fork()
@@ -33,12 +34,12 @@ def run_guarded(work: Callable[[], None], *, lifeline: int, replies: int) -> Non
         os.setpgid(child, child)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda *_: _kill_group(child))
-    threading.Thread(target=_kill_when_cut, args=(lifeline, child), daemon=True).start()
+    threading.Thread(target=_kill_when_lifeline_closes, args=(lifeline, child), daemon=True).start()
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     _kill_group(child)
     _kill_descendants()
     with suppress(OSError):  # The child may have died in the middle of a line.
-        os.write(replies, b"\n" + json.dumps({"kind": "exit", "status": status}).encode() + b"\n")
+        os.write(replies, b"\n" + encode_reply(Exited(status)))
     os._exit(0)
 
 
@@ -59,7 +60,7 @@ def _prctl(option: int, value: int) -> None:
         ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
 
 
-def _kill_when_cut(lifeline: int, child: int) -> None:
+def _kill_when_lifeline_closes(lifeline: int, child: int) -> None:
     os.read(lifeline, 1)
     _kill_group(child)
     with suppress(OSError):  # It may have left its group.

@@ -12,22 +12,24 @@ class TrialStopped(BaseException):
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """From ``steps[i]`` on, a trial goes on only if its best report is as good as ``bars[i]``."""
+    """From ``steps[i]`` on, a trial stops if its best report is worse than ``thresholds[i]``."""
 
     steps: tuple[float, ...]
-    bars: tuple[float, ...]
+    thresholds: tuple[float, ...]
     #: 1 to minimise, -1 to maximise.
     sign: int
-    #: Where trials end. One that has come so far may as well return its result.
+    #: The usual last step. Stopping a trial there would save nothing.
     last_step: float
 
-    def objection(self, step: float, lowest: float, highest: float) -> str | None:
+    def reason_to_stop(self, step: float, lowest: float, highest: float) -> str | None:
         """Why a trial should stop, given the range of its reports, or None."""
         at = bisect_right(self.steps, step) - 1
-        best = lowest if self.sign > 0 else highest
-        if at < 0 or step >= self.last_step or self.sign * best <= self.sign * self.bars[at]:
+        if at < 0 or step >= self.last_step:
             return None
-        return f"its best report by step {step:g} was {best:.6g}, the median {self.bars[at]:.6g}"
+        best, median = lowest if self.sign > 0 else highest, self.thresholds[at]
+        if self.sign * best <= self.sign * median:
+            return None
+        return f"its best report by step {step:g} was {best:.6g}, the median {median:.6g}"
 
 
 class RunningTrial:
@@ -69,7 +71,7 @@ class RunningTrial:
         if math.isfinite(value):
             self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
             self._send(step, value)
-        if self._rule and (reason := self._rule.objection(step, self._lowest, self._highest)):
+        if self._rule and (reason := self._rule.reason_to_stop(step, self._lowest, self._highest)):
             raise TrialStopped(reason)
 
 

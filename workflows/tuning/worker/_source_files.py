@@ -27,13 +27,13 @@ MAX_SOURCE_BYTES = 100_000_000
 
 
 @dataclass(frozen=True)
-class Sources:
+class SourceFiles:
     """A trial's working directory, and files by folder on the module path and relative name."""
 
     directory: str
     roots: dict[str, dict[str, bytes]]
 
-    def place(self, scratch: Path) -> tuple[str | None, tuple[str, ...]]:
+    def install(self, scratch: Path) -> tuple[str | None, tuple[str, ...]]:
         """The working directory and module path on this machine.
 
         A folder that is here with the same files is used as it is, so that the data beside them
@@ -42,7 +42,7 @@ class Sources:
         places = {}
         for index, (root, files) in enumerate(self.roots.items()):
             places[root] = root
-            if not all(_holds(Path(root, name), content) for name, content in files.items()):
+            if not all(_has_content(Path(root, name), content) for name, content in files.items()):
                 places[root] = str(scratch / str(index))
                 for name, content in files.items():
                     path = Path(places[root], name)
@@ -53,14 +53,14 @@ class Sources:
         return directory if os.path.isdir(directory) else None, tuple(places.values())
 
 
-def _holds(path: Path, content: bytes) -> bool:
+def _has_content(path: Path, content: bytes) -> bool:
     try:
         return path.stat().st_size == len(content) and path.read_bytes() == content
     except OSError:
         return False
 
 
-class Collector:
+class SourceCollector:
     """Gathers files, and the modules that they import from `folders` or the user's `sys.path`."""
 
     def __init__(self, folders: Iterable[Path] = ()) -> None:
@@ -148,7 +148,7 @@ def _is_installed(path: Path) -> bool:
     return in_library or not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
 
 
-class _NotingPickler(cloudpickle.Pickler):
+class _ModuleRecordingPickler(cloudpickle.Pickler):
     """Notes the modules that a pickle will import when it is loaded or run."""
 
     def __init__(self) -> None:
@@ -169,9 +169,9 @@ class _NotingPickler(cloudpickle.Pickler):
         return super().reducer_override(value)
 
 
-def pickle_with_sources(value: object, collector: Collector) -> bytes:
+def pickle_with_sources(value: object, collector: SourceCollector) -> bytes:
     """Pickle `value`, and add the user's modules that it refers to to `collector`."""
-    pickler = _NotingPickler()
+    pickler = _ModuleRecordingPickler()
     pickler.dump(value)
     unfindable = []
     for name in sorted(pickler.modules):

@@ -1,10 +1,6 @@
-"""Inside a trial's process: load the objective once, then evaluate it on request.
-
-Requests are pickles from the worker that started this process. Replies are lines of JSON.
-"""
+"""Inside a trial's process: load the objective once, then evaluate it on request."""
 
 import faulthandler
-import json
 import math
 import os
 import pickle
@@ -16,9 +12,20 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from dask_opt.workflows.tuning.worker._reaper import has_children, run_guarded
+from dask_opt.storage.runs import TrialState
+from dask_opt.workflows.tuning.worker._messages import (
+    Loaded,
+    LoadFailed,
+    Reply,
+    Report,
+    TrialRequest,
+    TrialResult,
+    encode_reply,
+)
+from dask_opt.workflows.tuning.worker._reaper import has_children, run_under_reaper
 from dask_opt.workflows.tuning.worker._running_trial import (
     RunningTrial,
     TrialStopped,
@@ -38,10 +45,10 @@ def main(paths: list[str], requests: int, replies: int, lifeline: int) -> None:
     sys.path[:0] = paths  # Only now, so that no file of the user's shadows what we import.
     for descriptor in (requests, replies, lifeline):
         os.set_inheritable(descriptor, False)
-    run_guarded(_Server(requests, replies).serve, lifeline=lifeline, replies=replies)
+    run_under_reaper(_TrialServer(requests, replies).serve, lifeline=lifeline, replies=replies)
 
 
-class _Server:
+class _TrialServer:
     def __init__(self, requests: int, replies: int) -> None:
         self._requests, self._replies = open(requests, "rb"), open(replies, "wb")  # noqa: SIM115
         self._lock = threading.Lock()
@@ -52,45 +59,49 @@ class _Server:
         try:
             objective = pickle.loads(pickle.load(self._requests))()
         except BaseException as error:
-            return self._reply("unloadable", reason=_explain(error))
-        clean = _CleanState()
-        self._reply("ready")
+            return self._reply(LoadFailed(_print_and_describe(error)))
+        initial = _InitialState()
+        self._reply(Loaded())
         with suppress(EOFError):
             while True:
-                params, number, seed, rule = pickle.load(self._requests)
-                trial = RunningTrial(number, seed, rule=rule, send=self._report)
-                result = _evaluate(objective, params, trial)
+                result = self._evaluate(objective, pickle.load(self._requests))
                 if os.getpid() != self._pid:  # The objective forked, and this is the copy.
                     return
-                reusable = result.pop("reusable", True) and clean.restore()
-                self._reply("result", **result, reusable=reusable)
+                self._reply(replace(result, reusable=result.reusable and initial.restore()))
+
+    def _evaluate(
+        self, objective: Callable[[dict[str, Any]], Any], request: TrialRequest
+    ) -> TrialResult:
+        trial = RunningTrial(request.number, request.seed, rule=request.rule, send=self._report)
+        set_current_trial(trial)
+        state, value, reason, reusable = TrialState.COMPLETED, None, None, True
+        started, clock = time.time(), time.perf_counter()
+        try:
+            value = _as_value(objective(request.params))
+        except TrialStopped as stop:
+            state, reason = TrialState.STOPPED, str(stop)
+        except BaseException as error:
+            state, reason = TrialState.FAILED, _print_and_describe(error)
+            # An error can leave a library broken for good, as one in a GPU's kernel does.
+            reusable = isinstance(error, TrialFailure)
+        finished = started + time.perf_counter() - clock
+        set_current_trial(None)
+        return TrialResult(
+            state=state,
+            value=value,
+            reason=reason,
+            started=started,
+            finished=finished,
+            reusable=reusable,
+        )
 
     def _report(self, step: float, value: float) -> None:
-        self._reply("report", step=step, value=value)
+        self._reply(Report(step, value))
 
-    def _reply(self, kind: str, **fields: object) -> None:
+    def _reply(self, reply: Reply) -> None:
         with self._lock:
-            self._replies.write(json.dumps({"kind": kind, **fields}).encode() + b"\n")
+            self._replies.write(encode_reply(reply))
             self._replies.flush()
-
-
-def _evaluate(
-    objective: Callable[[dict[str, Any]], Any], params: dict[str, Any], trial: RunningTrial
-) -> dict[str, Any]:
-    set_current_trial(trial)
-    started, clock = time.time(), time.perf_counter()
-    result: dict[str, Any]
-    try:
-        result = {"state": "completed", "value": _as_value(objective(params))}
-    except TrialStopped as stop:
-        result = {"state": "stopped", "reason": str(stop)}
-    except BaseException as error:
-        # An error can leave a library broken for good, as one in a GPU's kernel does.
-        harmless = isinstance(error, TrialFailure)
-        result = {"state": "failed", "reason": _explain(error), "reusable": harmless}
-    finished = started + time.perf_counter() - clock
-    set_current_trial(None)
-    return {**result, "started": started, "finished": finished}
 
 
 def _as_value(returned: Any) -> float:
@@ -105,8 +116,8 @@ def _as_value(returned: Any) -> float:
     return value
 
 
-def _explain(error: BaseException) -> str:
-    """Print the traceback, less our own frames, and return the reason in a line."""
+def _print_and_describe(error: BaseException) -> str:
+    """Print the traceback, without our own frames, and return the reason in a line."""
     if isinstance(error, TrialFailure):
         return str(error)[:_MAX_REASON]
     frames = error.__traceback__
@@ -121,7 +132,7 @@ def _explain(error: BaseException) -> str:
     return f"{type(error).__name__}: {message}".removesuffix(": ")[:_MAX_REASON]
 
 
-class _CleanState:
+class _InitialState:
     """The process as it was once the objective had loaded, which each trial should find."""
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""A run's presence on the cluster: the objective on each worker, for as long as the run lasts."""
+"""The Dask plugins and the task that run trials on a worker."""
 
 import asyncio
 import json
@@ -7,28 +7,32 @@ import tempfile
 import threading
 import time
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from distributed import SchedulerPlugin, WorkerPlugin, get_worker
 
 from dask_opt.storage.runs import Curve, Trial
-from dask_opt.workflows.tuning.worker._objective import Objective
+from dask_opt.workflows.tuning.worker._objective import PackedObjective
 from dask_opt.workflows.tuning.worker._running_trial import StoppingRule
-from dask_opt.workflows.tuning.worker._trial_process import Interrupted, Launch, TrialProcess
+from dask_opt.workflows.tuning.worker._trial_process import (
+    ProcessOptions,
+    TrialInterrupted,
+    TrialProcess,
+)
 
 
-class Station(WorkerPlugin):
+class TrialProcessPool(WorkerPlugin):
     """Holds the objective, sent once to each worker, and a warm process for each task slot."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: PackedObjective) -> None:
         self._objective = objective
 
     def setup(self, worker: Any) -> None:
         self._home = worker.local_directory
         self._scratch: str | None = None
-        self._launch: Launch | None = None
+        self._options: ProcessOptions | None = None
         self._idle: list[TrialProcess] = []
         self._busy: set[TrialProcess] = set()
         self._change = threading.Condition()
@@ -44,11 +48,11 @@ class Station(WorkerPlugin):
     def acquire(self) -> TrialProcess:
         with self._change:
             if self._closed:
-                raise Interrupted("the worker left the run")
-            if self._launch is None:
+                raise TrialInterrupted("the worker left the run")
+            if self._options is None:
                 self._scratch = tempfile.mkdtemp(prefix="dask-opt-", dir=self._home)
-                self._launch = self._objective.launch(Path(self._scratch))
-            process = self._idle.pop() if self._idle else TrialProcess(self._launch)
+                self._options = self._objective.prepare(Path(self._scratch))
+            process = self._idle.pop() if self._idle else TrialProcess(self._options)
             self._busy.add(process)
             return process
 
@@ -67,50 +71,71 @@ class Station(WorkerPlugin):
             shutil.rmtree(self._scratch, ignore_errors=True)
 
 
-class Sweeper(SchedulerPlugin):
-    """Takes the station off the workers when the driver dies, which ends its trials."""
+class CleanupPlugin(SchedulerPlugin):
+    """When the driver dies, removes its pool from the workers, which ends its trials."""
 
     def __init__(self, name: str, client: str) -> None:
         self.name, self._client = name, client
 
     def remove_client(self, scheduler: Any, client: str) -> None:
         if client == self._client:
-            scheduler.loop.add_callback(self._sweep, scheduler)
+            scheduler.loop.add_callback(self._remove_plugins, scheduler)
 
-    async def _sweep(self, scheduler: Any) -> None:
+    async def _remove_plugins(self, scheduler: Any) -> None:
         with suppress(ValueError, OSError):
             scheduler.remove_plugin(name=self.name)
             await scheduler.unregister_worker_plugin(None, self.name)
 
 
-class Order:
-    """One trial on its way to a worker. `run` names the station, and the topic of its news."""
+@dataclass(frozen=True)
+class TrialProgress:
+    """Tells the driver that a trial has started, and later how far its curve has come."""
 
-    def __init__(
-        self, run: str, trial: Trial, seed: int, rule: StoppingRule | None, deadline: float
-    ) -> None:
-        self._run, self._trial, self._seed = run, trial, seed
-        self._rule, self._deadline = rule, deadline
+    number: int
+    worker: str
+    started: float
+    curve: Curve
+
+    def to_json(self) -> str:
+        # The scheduler keeps the last thousand events, and text takes the least memory.
+        return json.dumps([self.number, self.worker, self.started, self.curve])
+
+    @classmethod
+    def from_json(cls, text: str) -> "TrialProgress":
+        number, worker, started, curve = json.loads(text)
+        return cls(number, worker, started, tuple(map(tuple, curve)))
+
+
+@dataclass(frozen=True)
+class TrialTask:
+    """One trial as a Dask task. `run_name` names the run's plugins and its topic of events."""
+
+    run_name: str
+    trial: Trial
+    seed: int
+    rule: StoppingRule | None
+    #: In seconds since 1970.
+    deadline: float
 
     def execute(self) -> Trial:
         """The finished trial, or the pending one if its turn came after the deadline."""
-        if time.time() >= self._deadline:
-            return self._trial
+        if time.time() >= self.deadline:
+            return self.trial
         worker = get_worker()
-        station = worker.plugins.get(self._run)
-        if not isinstance(station, Station):
-            raise Interrupted("the worker left the run")
-        trial = replace(self._trial, worker=str(worker.name))
-
-        def tell_driver(started: float, curve: Curve) -> None:
-            # As text, the last thousand events that the scheduler keeps take little memory.
-            worker.log_event(self._run, json.dumps([trial.number, trial.worker, started, curve]))
-
-        process = station.acquire()
+        pool = worker.plugins.get(self.run_name)
+        if not isinstance(pool, TrialProcessPool):
+            raise TrialInterrupted("the worker left the run")
+        trial = replace(self.trial, worker=str(worker.name))
+        process = pool.acquire()
         try:
-            return process.run(trial, self._seed, self._rule, tell_driver)
+            return process.run(trial, self.seed, self.rule, self._send_progress)
         finally:
-            station.release(process)
+            pool.release(process)
+
+    def _send_progress(self, started: float, curve: Curve) -> None:
+        worker = get_worker()
+        progress = TrialProgress(self.trial.number, str(worker.name), started, curve)
+        worker.log_event(self.run_name, progress.to_json())
 
 
 def count_slots(needs: dict[str, float], dask_scheduler: Any) -> int:

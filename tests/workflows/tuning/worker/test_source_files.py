@@ -13,7 +13,7 @@ from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.tuning._experiment_file import read_experiment
 from dask_opt.workflows.tuning._tune import run_experiment
 from dask_opt.workflows.tuning.worker import _source_files
-from dask_opt.workflows.tuning.worker._objective import Packer
+from dask_opt.workflows.tuning.worker._objective import ObjectivePacker
 from dask_opt.workflows.tuning.worker._trial_process import TrialProcess
 from tests.workflows.tuning.helpers import experiment_file, write
 
@@ -46,7 +46,7 @@ def project(tmp_path):
 
 
 def evaluate(objective, scratch):
-    with closing(TrialProcess(objective.launch(scratch))) as process:
+    with closing(TrialProcess(objective.prepare(scratch))) as process:
         trial = process.run(Trial(number=0, params={}), 0)
     assert trial.state == "completed", trial.output
     return trial.value
@@ -80,7 +80,7 @@ def test_a_callable_brings_the_modules_that_it_uses(project, tmp_path, monkeypat
         return my_train.loss(params)
 
     functions = [my_train.loss, lambda params: my_train.loss(params), lazy]
-    packed = [Packer(tmp_path).callable(function) for function in functions]
+    packed = [ObjectivePacker(tmp_path).callable(function) for function in functions]
     shutil.rmtree(project)
     assert [evaluate(each, tmp_path / str(id(each))) for each in packed] == [11] * 3
 
@@ -90,12 +90,12 @@ def test_a_module_loaded_from_a_path_under_another_name_travels_by_value(tmp_pat
     spec = importlib.util.spec_from_file_location("my_alias", file)
     monkeypatch.setitem(sys.modules, "my_alias", module := importlib.util.module_from_spec(spec))
     spec.loader.exec_module(module)
-    assert evaluate(Packer(tmp_path).callable(module.loss), tmp_path / "scratch") == 5
+    assert evaluate(ObjectivePacker(tmp_path).callable(module.loss), tmp_path / "scratch") == 5
 
 
 def test_a_shared_folder_is_used_in_place_and_a_stale_copy_is_not(project, tmp_path):
-    objective = Packer(project).function("my_train:loss", {})
-    assert objective.launch(tmp_path / "scratch").directory == str(project)
+    objective = ObjectivePacker(project).function("my_train:loss", {})
+    assert objective.prepare(tmp_path / "scratch").directory == str(project)
     write(project / "my_helper.py", "ONE = 2")
     assert evaluate(objective, tmp_path / "scratch") == 11
 
@@ -103,4 +103,4 @@ def test_a_shared_folder_is_used_in_place_and_a_stale_copy_is_not(project, tmp_p
 def test_too_much_to_send_is_refused(project, monkeypatch):
     monkeypatch.setattr(_source_files, "MAX_SOURCE_BYTES", 2)
     with pytest.raises(InputError, match=r"extra\.txt: the files sent to the workers may have"):
-        Packer(project, ["data/*.txt"])
+        ObjectivePacker(project, ["data/*.txt"])

@@ -16,13 +16,13 @@ from dask_opt.bayes import Categorical, Real
 from dask_opt.bayes._space import Space
 from dask_opt.storage.runs._trial import Trial
 from dask_opt.workflows import current_trial
-from dask_opt.workflows.tuning.worker._objective import Packer
+from dask_opt.workflows.tuning.worker._child_process import MAX_OUTPUT_BYTES
+from dask_opt.workflows.tuning.worker._objective import ObjectivePacker
 from dask_opt.workflows.tuning.worker._running_trial import StoppingRule
 from dask_opt.workflows.tuning.worker._trial_process import (
     MAX_CURVE_POINTS,
-    MAX_OUTPUT_BYTES,
-    Interrupted,
-    LoadError,
+    ObjectiveLoadError,
+    TrialInterrupted,
     TrialProcess,
 )
 from tests.workflows.processes import is_gone, wait_until
@@ -39,7 +39,7 @@ def start(tmp_path):
     with ExitStack() as stack:
 
         def start(objective, **limits):
-            launch = replace(objective, **limits).launch(tmp_path / "scratch")
+            launch = replace(objective, **limits).prepare(tmp_path / "scratch")
             return stack.enter_context(closing(TrialProcess(launch)))
 
         yield start
@@ -55,7 +55,7 @@ def python(start, tmp_path):
         return names["value"]
 
     def python(**limits):
-        process = start(Packer(tmp_path).callable(objective), **limits)
+        process = start(ObjectivePacker(tmp_path).callable(objective), **limits)
 
         def run(code, rule=None, **options):
             return process.run(Trial(number=7, params={"code": code}), 99, rule, **options)
@@ -71,7 +71,7 @@ def command(start, tmp_path):
     def command(*words, rule=None, **limits):
         space = Space({"x": Real(0, 1), "text": Categorical(["a"]), "flag": Categorical([True])})
         params = {"x": 0.1 + 0.2, "text": "a; echo $HOME `id` {x}", "flag": True}
-        process = start(Packer(tmp_path).command(words, space), **limits)
+        process = start(ObjectivePacker(tmp_path).command(words, space), **limits)
         return process.run(Trial(number=7, params=params), 99, rule)
 
     return command
@@ -135,7 +135,7 @@ def test_a_trial_dies_with_a_worker_that_is_killed(tmp_path):
     script = """
         import os, pathlib, subprocess
         from dask_opt.storage.runs._trial import Trial
-        from dask_opt.workflows.tuning.worker._trial_process import Launch, TrialProcess
+        from dask_opt.workflows.tuning.worker._trial_process import ProcessOptions, TrialProcess
         import cloudpickle
 
         def objective(params):
@@ -144,7 +144,7 @@ def test_a_trial_dies_with_a_worker_that_is_killed(tmp_path):
             os.rename("part", "pids")
             sum(range(10**15))
 
-        launch = Launch(cloudpickle.dumps(lambda: objective), None, ())
+        launch = ProcessOptions(cloudpickle.dumps(lambda: objective), None, ())
         TrialProcess(launch).run(Trial(number=0, params={}), 0)
     """
     with subprocess.Popen(
@@ -160,13 +160,13 @@ def test_a_trial_dies_with_a_worker_that_is_killed(tmp_path):
 def test_an_aborted_trial_is_no_failure(python):
     run = python()
     abort = threading.Thread(target=run.process.abort)
-    with pytest.raises(Interrupted):
+    with pytest.raises(TrialInterrupted):
         run("time.sleep(600)", on_progress=lambda *_: abort.start())
 
 
 def test_imports_do_not_count_towards_the_timeout(start, tmp_path):
     write(tmp_path / "slow.py", "import time\ntime.sleep(2.2)\ndef f(params): return 1")
-    process = start(Packer(tmp_path).function("slow:f", {}), timeout=2)
+    process = start(ObjectivePacker(tmp_path).function("slow:f", {}), timeout=2)
     assert process.run(Trial(number=0, params={}), 0).state == "completed"
 
 
@@ -217,8 +217,8 @@ def test_the_stopping_rule_ends_a_trial_through_its_except_clauses(python, value
 
 def test_a_module_that_cannot_be_imported_blames_no_trial(start, tmp_path):
     write(tmp_path / "broken.py", "import no_such_package\ndef f(params): return 1")
-    with pytest.raises(LoadError, match=r"(?s)no_such_package.*broken\.py"):
-        start(Packer(tmp_path).function("broken:f", {})).run(Trial(number=0, params={}), 0)
+    with pytest.raises(ObjectiveLoadError, match=r"(?s)no_such_package.*broken\.py"):
+        start(ObjectivePacker(tmp_path).function("broken:f", {})).run(Trial(number=0, params={}), 0)
 
 
 def test_a_command_gets_its_values_exactly_and_with_no_shell(command):
@@ -259,5 +259,5 @@ def test_a_command_reports_and_is_stopped(command):
 
 
 def test_a_missing_program_blames_no_trial(command):
-    with pytest.raises(LoadError, match="'no-such-program' is missing"):
+    with pytest.raises(ObjectiveLoadError, match="'no-such-program' is missing"):
         command("no-such-program", "{x}")

@@ -1,0 +1,77 @@
+"""What a worker and a trial's process tell each other.
+
+Requests are pickles, since parameters may be any object. Replies are lines of JSON, so that the
+worker never unpickles what a crashing objective may have garbled.
+"""
+
+import json
+from dataclasses import dataclass
+from typing import Any, get_args
+
+from dask_opt.storage.runs import TrialState
+from dask_opt.workflows.tuning.worker._running_trial import StoppingRule
+
+
+@dataclass(frozen=True)
+class TrialRequest:
+    """Asks the process to call the objective once."""
+
+    number: int
+    params: dict[str, Any]
+    seed: int
+    rule: StoppingRule | None
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The objective is imported, and the process waits for a request."""
+
+
+@dataclass(frozen=True)
+class LoadFailed:
+    reason: str
+
+
+@dataclass(frozen=True)
+class Report:
+    """A point of the learning curve."""
+
+    step: float
+    value: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrialResult:
+    """How a call of the objective ended. Times are in seconds since 1970."""
+
+    state: TrialState
+    started: float
+    finished: float
+    value: float | None = None
+    reason: str | None = None
+    #: Whether the process is fit to run another trial.
+    reusable: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "state", TrialState(self.state))
+
+
+@dataclass(frozen=True)
+class Exited:
+    """The process has ended. A negative status is the signal that killed it."""
+
+    status: int
+
+
+Reply = Loaded | LoadFailed | Report | TrialResult | Exited
+_KINDS = {kind.__name__: kind for kind in get_args(Reply)}
+
+
+def encode_reply(reply: Reply) -> bytes:
+    return json.dumps([type(reply).__name__, vars(reply)]).encode() + b"\n"
+
+
+def decode_reply(line: bytes | bytearray) -> Reply:
+    """The inverse of `encode_reply`. Raises `ValueError` for a line that is cut short."""
+    kind, fields = json.loads(line)
+    return _KINDS[kind](**fields)
