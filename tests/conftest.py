@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from tests.cluster_fixture import cli, client  # noqa: F401
+from tests.tuning_fixture import run  # noqa: F401
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dask_opt.bayes import Categorical, Space
-from dask_opt.storage.runs import Trial, explain_damage, read_attachments, read_outline
+from dask_opt.storage.runs import StudyMeta, Trial, explain_damage, read_attachments, read_outline
 from dask_opt.workflows.dashboard._snapshot import EXCERPT, Json, Part, Snapshot
 
 _MOST_CURVES = 60
@@ -57,7 +57,7 @@ def study_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
         )
 
 
-def _head(meta: Json, space: Space, trials: list[Trial]) -> Json:
+def _head(meta: StudyMeta, space: Space, trials: list[Trial]) -> Json:
     parameters = [{"name": name, **spec} for name, spec in space.to_json().items()]
     for parameter in parameters:
         if "choices" in parameter:
@@ -120,7 +120,7 @@ def _curves(directory: Path, numbers: list[int], count: int) -> Json:
     return {"curves": curves, "count": count}
 
 
-def _model(space: Space, told: list[Trial], meta: Json) -> Json:
+def _model(space: Space, told: list[Trial], meta: StudyMeta) -> Json:
     from dask_opt.bayes import summarize_model
 
     points, values = [trial.params for trial in told], [trial.told for trial in told]

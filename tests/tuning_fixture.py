@@ -1,14 +1,16 @@
+"""A quiet `tune` for the tests of runs and of the studies that they leave."""
+
 from functools import partial
 
 import pytest
-
-from dask_opt.bayes import Real
-from dask_opt.workflows import tune
 
 
 @pytest.fixture
 def run(client, tmp_path):
     """`tune` on the shared cluster: quiet, seeded, over one real, and with no model."""
+
+    from dask_opt.bayes import Real
+    from dask_opt.workflows import tune
 
     def run(objective, space=None, **settings):
         quiet = partial(tune, client=client, out=tmp_path / "run", progress=False, dashboard=False)
