@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from dask_opt.conic._cones import packed_index as packed_index
     from dask_opt.conic._projection import PSDProjection, bound_projection, project_psd
     from dask_opt.conic._result import ConicProgress, ConicResult
-    from dask_opt.conic._solve import check_options as check_options
+    from dask_opt.conic._solve import check_conic_options as check_conic_options
     from dask_opt.conic._solve import solve_conic
 else:
     __getattr__, __dir__ = lazy_exports(__name__)

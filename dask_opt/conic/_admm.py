@@ -12,19 +12,20 @@ import scipy.sparse as sp
 
 from dask_opt import FloatArray
 from dask_opt.conic import _kernels
-from dask_opt.conic._linear import conjugate_gradients, factorize
-from dask_opt.conic._problem import Problem
-from dask_opt.conic._verify import Point, dot
+from dask_opt.conic._linear_system import conjugate_gradients, factorize
+from dask_opt.conic._optimality import PrimalDualPoint, dot
+from dask_opt.conic._problem import ConicProblem
 
+#: The over-relaxation α.
 ALPHA = 1.6
-#: σ, relative to each diagonal entry of the linear system, which makes column scaling needless.
+#: σ as a share of each diagonal entry of the linear system, so the columns need no scaling.
 SIGMA = 1e-7
 
 
-class Iterate:
+class ADMMIterate:
     """The state (x, v). An iteration is `project`, `solve`, `relax`."""
 
-    def __init__(self, problem: Problem, node_scales: FloatArray, *, direct: bool) -> None:
+    def __init__(self, problem: ConicProblem, node_scales: FloatArray, *, direct: bool) -> None:
         self.problem, self._direct = problem, direct
         A = problem.A
         # In a sparse SDP nearly all rows are empty, and the linear system leaves them out.
@@ -57,7 +58,7 @@ class Iterate:
         H = problem.P + sp.diags_array(self._sigma, format="csc")
         self._solve = (factorize if self._direct else conjugate_gradients)(H, rows)
 
-    def start_from(self, point: Point) -> None:
+    def start_from(self, point: PrimalDualPoint) -> None:
         """Go on from an unscaled point."""
         self.x, self.x_tilde = point.x.copy(), point.x.copy()
         self.s[:] = point.s * self.scales
@@ -96,7 +97,7 @@ class Iterate:
         self.x_tilde = self._solve(right, self.x_tilde, tol)
 
     def relax(self) -> float:
-        """Move x and v, which spoils s. Returns the norm of `residual`."""
+        """Move x and v, overwriting s as scratch space. Returns the norm of `residual`."""
         self.x += ALPHA * (self.x_tilde - self.x)
         _kernels.add_product(*self._pattern, self.A.data, self.x_tilde, self.s)
         return float(_kernels.relax(self.v, ALPHA, self.b, self.s))
@@ -115,8 +116,8 @@ class Iterate:
         dual = max(dot(gradient, self._solve(gradient, np.zeros_like(gradient), np.inf)), 0.0)
         return max(dot(residual, residual) - dual, 0.0) ** 0.5, dual**0.5
 
-    def point(self) -> Point:
+    def point(self) -> PrimalDualPoint:
         """The unscaled point, between `solve` and `relax`."""
         y = self.s - self.v
         y *= self.scales
-        return Point(self.x_tilde.copy(), self.s / self.scales, y)
+        return PrimalDualPoint(self.x_tilde.copy(), self.s / self.scales, y)

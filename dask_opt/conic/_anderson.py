@@ -17,7 +17,7 @@ class Anderson:
     """
 
     def __init__(self, start: FloatArray) -> None:
-        # Reading the history costs more, next to a projection, the larger the problem is.
+        # A large problem keeps fewer steps, or reading them would cost as much as a projection.
         memory = 20 if len(start) < 5_000 else 10 if len(start) < 50_000 else 6
         self._steps = np.empty((memory, len(start)), dtype=np.float32)
         self._changes = np.empty((memory, len(start)), dtype=np.float32)
@@ -58,7 +58,8 @@ class Anderson:
         _, of_images, failed = dposv(differences, own[newest] - own)
         if size == 1 or failed or not np.abs(of_images).max() <= MAX_WEIGHT:
             return np.zeros(0)
-        # An image is the newest one less the changes since, so a change collects older weights.
+        # Each older image is the newest one minus the changes made since. So the weight of a
+        # change is the sum of the weights of the images before it.
         by_age = np.arange(newest + 1 - size, newest + 1)
         weights = np.zeros(size)
         weights[by_age[1:]] = of_images[by_age[:-1]].cumsum()

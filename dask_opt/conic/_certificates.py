@@ -2,7 +2,7 @@
 
 Each equation of a certificate is measured against the sizes of its own terms. So no scaling of
 rows or variables can make a feasible problem pass: one that passes is infeasible, or becomes so
-when its entries change by a relative `RESIDUAL`.
+when its entries change by a relative `MAX_RESIDUAL`.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,18 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_opt import FloatArray, Status
-from dask_opt.conic._admm import Iterate
+from dask_opt.conic._admm import ADMMIterate
 from dask_opt.conic._anderson import Anderson
-from dask_opt.conic._problem import Problem
-from dask_opt.conic._verify import dot, norm
+from dask_opt.conic._optimality import dot, norm
+from dask_opt.conic._problem import ConicProblem
 
 #: The relative error allowed in the equations, by itself and as a share of the strict inequality.
-RESIDUAL = 1e-8
+MAX_RESIDUAL = 1e-8
 RESIDUAL_TO_MARGIN = 1e-6
-#: Only a direction that is this near in the scaled problem is worth an eigendecomposition.
-SCREEN = 1e-2
-#: Entries that should be zero are noise in the iterates. Each of these cuts is tried on them.
-CUTS = (1e-10, 1e-5)
+#: Polishing costs eigendecompositions, so a direction must first pass this rough tolerance.
+SCREENING_TOL = 1e-2
+#: The iterates hold noise where a certificate has zeros. Entries below each of these shares of
+#: the largest are set to zero in turn.
+NOISE_CUTOFFS = (1e-10, 1e-5)
 
 
 @dataclass(frozen=True)
@@ -33,30 +34,30 @@ class Certificate:
     direction: FloatArray
 
 
-_Verify = Callable[[Iterate], Certificate | None]
+_Verify = Callable[[ADMMIterate], Certificate | None]
 
 
 def _passes(residual: float, margin: float) -> bool:
-    return residual <= RESIDUAL and max(residual, 1e-16) <= RESIDUAL_TO_MARGIN * margin
+    return residual <= MAX_RESIDUAL and max(residual, 1e-16) <= RESIDUAL_TO_MARGIN * margin
 
 
 def _largest_share(parts: FloatArray, wholes: FloatArray) -> float:
     return float(np.max(np.abs(parts) / np.where(wholes > 0, wholes, 1.0), initial=0))
 
 
-def _active_bounds(problem: Problem, y: FloatArray) -> FloatArray:
-    """The bound that each scalar row's multiplier presses on; 0 for an infinite one."""
+def _active_bounds(problem: ConicProblem, y: FloatArray) -> FloatArray:
+    """For each scalar row, the lower bound if y > 0 and else the upper; 0 if it is infinite."""
     cones = problem.cones
     bounds = np.where(y[: cones.scalars] > 0, cones.lower, cones.upper)
     return np.where(np.isfinite(bounds), bounds, 0.0)
 
 
-def _support(problem: Problem, y: FloatArray) -> float:
+def _support(problem: ConicProblem, y: FloatArray) -> float:
     """The largest yᵀ(b − s) over the cones, for y in the dual of their recession cone."""
     return dot(problem.b, y) - dot(_active_bounds(problem, y), y[: problem.cones.scalars])
 
 
-def proves_primal_infeasible(problem: Problem, y: FloatArray) -> bool:
+def proves_primal_infeasible(problem: ConicProblem, y: FloatArray) -> bool:
     """Whether y, which must lie in the dual cone, has Aᵀy = 0 and a negative support (3.2)."""
     cones = problem.cones
     sizes = cones.row_scales(np.abs(y[cones.node_rows]))
@@ -66,7 +67,7 @@ def proves_primal_infeasible(problem: Problem, y: FloatArray) -> bool:
     return terms > 0 and _passes(residual, -_support(problem, y) / terms)
 
 
-def proves_dual_infeasible(problem: Problem, x: FloatArray) -> bool:
+def proves_dual_infeasible(problem: ConicProblem, x: FloatArray) -> bool:
     """Whether Px = 0, qᵀx < 0 and −Ax is a direction of recession of the cones (3.3)."""
     cones, slope = problem.cones, dot(problem.q, x)
     if not slope < 0:
@@ -87,12 +88,12 @@ class CertificateSearch:
     start, usually converges linearly.
     """
 
-    def __init__(self, iterate: Iterate, out_of_time: Callable[[], bool]) -> None:
+    def __init__(self, iterate: ADMMIterate, out_of_time: Callable[[], bool]) -> None:
         self._iterate, self._out_of_time = iterate, out_of_time
         self._last_x = iterate.x_tilde
         self._next_try = 0.0
 
-    def look(self, iteration: int) -> Certificate | None:
+    def find(self, iteration: int) -> Certificate | None:
         """A verified certificate from the present iterate, if it leads to one."""
         iterate = self._iterate
         dx, self._last_x = iterate.x_tilde - self._last_x, iterate.x_tilde
@@ -104,19 +105,19 @@ class CertificateSearch:
                 return found
         return None
 
-    def _starts(self, dx: FloatArray) -> Iterator[tuple[Iterate, _Verify]]:
+    def _starts(self, dx: FloatArray) -> Iterator[tuple[ADMMIterate, _Verify]]:
         iterate = self._iterate
         for y in (-iterate.residual(), iterate.s - iterate.v):
-            if _nearly_separates(iterate, y):
+            if _nearly_primal_certificate(iterate, y):
                 yield iterate.homogeneous(0 * dx, -y / norm(y)), _primal_certificate
                 break
         for x in (dx, iterate.x_tilde):
-            if _nearly_recedes(iterate, x):
+            if _nearly_dual_certificate(iterate, x):
                 x = x / norm(x * iterate.lengths)
                 yield iterate.homogeneous(x, -(iterate.A @ x)), _dual_certificate
                 break
 
-    def _polish(self, iterate: Iterate, verify: _Verify, *, steps: int) -> Certificate | None:
+    def _polish(self, iterate: ADMMIterate, verify: _Verify, *, steps: int) -> Certificate | None:
         anderson = Anderson(iterate.v)
         residual = checked = np.inf
         for step in range(steps):
@@ -135,23 +136,29 @@ class CertificateSearch:
         return None
 
 
-def _nearly_separates(iterate: Iterate, y: FloatArray) -> bool:
-    """Whether the scaled y would rule out every x of the size that b suggests, many times over."""
+def _nearly_primal_certificate(iterate: ADMMIterate, y: FloatArray) -> bool:
+    """Whether the scaled y nearly proves primal infeasibility.
+
+    It must show that any feasible x is far larger than the size of b suggests.
+    """
     problem, unscaled = iterate.problem, y * iterate.scales
     bounds = _active_bounds(problem, y) * iterate.scales[: problem.cones.scalars]
     reach = norm(iterate.A.T @ y / iterate.lengths) * (norm(iterate.b) + norm(bounds))
-    if not reach < -SCREEN * _support(problem, unscaled):
+    if not reach < -SCREENING_TOL * _support(problem, unscaled):
         return False
     return norm(problem.cones.project_recession(-y)) < 0.1 * norm(y)
 
 
-def _nearly_recedes(iterate: Iterate, x: FloatArray) -> bool:
-    """Whether x would rule out every y of the size that q suggests, many times over."""
+def _nearly_dual_certificate(iterate: ADMMIterate, x: FloatArray) -> bool:
+    """Whether x nearly proves dual infeasibility.
+
+    It must show that any dual feasible y is far larger than the size of q suggests.
+    """
     problem, cones = iterate.problem, iterate.problem.cones
     slope = dot(problem.q, x)
     if not slope < 0:
         return False
-    tol = -SCREEN * slope / norm(problem.q / iterate.lengths)
+    tol = -SCREENING_TOL * slope / norm(problem.q / iterate.lengths)
     ds = -(iterate.A @ x)
     diagonal = np.minimum(ds[cones.node_rows[cones.scalars :]], 0)
     if max(norm(problem.P @ x / iterate.lengths), norm(diagonal)) > tol:
@@ -159,13 +166,13 @@ def _nearly_recedes(iterate: Iterate, x: FloatArray) -> bool:
     return norm(ds - cones.project_recession(ds)) <= tol
 
 
-def _primal_certificate(iterate: Iterate) -> Certificate | None:
+def _primal_certificate(iterate: ADMMIterate) -> Certificate | None:
     problem, cones = iterate.problem, iterate.problem.cones
     scaled = iterate.s - iterate.v
-    # Once more onto the dual cone, so that rounding is relative to y and not to s.
+    # Project onto the dual cone again, so that rounding is relative to y and not to s.
     scaled += cones.project_recession(-scaled)
     sizes = np.abs(scaled[cones.node_rows])
-    for cut in CUTS:
+    for cut in NOISE_CUTOFFS:
         # Setting a node's rows to zero is a scaling, so y stays in the cone.
         y = scaled * cones.row_scales(iterate.node_scales * (sizes > cut * sizes.max()))
         if proves_primal_infeasible(problem, y):
@@ -173,9 +180,9 @@ def _primal_certificate(iterate: Iterate) -> Certificate | None:
     return None
 
 
-def _dual_certificate(iterate: Iterate) -> Certificate | None:
+def _dual_certificate(iterate: ADMMIterate) -> Certificate | None:
     sizes = np.abs(iterate.x_tilde) * iterate.lengths
-    for cut in CUTS:
+    for cut in NOISE_CUTOFFS:
         x = iterate.x_tilde * (sizes > cut * sizes.max())
         if proves_dual_infeasible(iterate.problem, x):
             return Certificate(Status.DUAL_INFEASIBLE, x / -dot(iterate.problem.q, x))

@@ -1,4 +1,4 @@
-"""Lanczos on the part of a symmetric matrix that a block of Ritz vectors has not seen."""
+"""Lanczos on a symmetric matrix, orthogonal to a block of Ritz vectors, for what they missed."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from dask_opt.conic._lobpcg import eigh_descending
 
 
 @dataclass(frozen=True)
-class Outside:
+class RemainderEstimate:
     """What Lanczos learnt of D = V⊥ᵀAV⊥."""
 
     #: The largest Ritz value, which is at most λ_max(D), with its residual norm and vector.
@@ -21,7 +21,9 @@ class Outside:
     positive_share: float
 
 
-def lanczos(A: FloatArray, V: FloatArray, *, steps: int, rng: np.random.Generator) -> Outside:
+def lanczos(
+    A: FloatArray, V: FloatArray, *, steps: int, rng: np.random.Generator
+) -> RemainderEstimate:
     """Run Lanczos on A, of which the upper triangle is read, outside the orthonormal columns V.
 
     The start is random, so it also finds eigenvectors that LOBPCG's subspace is orthogonal to.
@@ -29,7 +31,7 @@ def lanczos(A: FloatArray, V: FloatArray, *, steps: int, rng: np.random.Generato
     n, known = V.shape
     steps = min(steps, n - known)
     if steps <= 0:
-        return Outside(-np.inf, 0.0, np.zeros(n, A.dtype), 0.0)
+        return RemainderEstimate(-np.inf, 0.0, np.zeros(n, A.dtype), 0.0)
     symv, gemv, norm = get_blas_funcs(("symv", "gemv", "nrm2"), dtype=A.dtype)
     Q = np.empty((n, known + steps), A.dtype, order="F")
     Q[:, :known] = V
@@ -49,7 +51,7 @@ def lanczos(A: FloatArray, V: FloatArray, *, steps: int, rng: np.random.Generato
         if norm(w) <= 100 * np.finfo(A.dtype).eps * size:
             break
     values, C = eigh_descending(H[: j + 1, : j + 1])
-    return Outside(
+    return RemainderEstimate(
         largest=float(values[0]),
         residual=float(norm(w) * abs(C[-1, 0])),
         vector=gemv(1.0, seen[:, known:], C[:, 0]),

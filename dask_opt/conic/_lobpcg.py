@@ -123,7 +123,8 @@ def lobpcg(
         converged = count < min(old_width, wanted) and np.linalg.norm(residuals[:count]) <= tol
         if converged or step == max_steps or count >= max_width:
             break
-        # A pair below zero may belong to an eigenvalue above it, as far up as its residual.
+        # A negative Ritz value is refined too while its residual leaves room for a positive
+        # eigenvalue: −0.1 with a residual of 0.3 may stand for 0.2.
         active = residuals + np.minimum(values, 0) > 0.3 * tol / math.sqrt(wanted)
         # The conjugate directions ΔX, made orthonormal in the small space: no product with A.
         moved = C[:, active]

@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_opt import FloatArray, InputError, IntArray, check_matrix, check_symmetric, check_vector
+from dask_opt.conic._cone_product import ConeProduct, arrange_rows
 from dask_opt.conic._cones import MAX_ROWS, Cone
-from dask_opt.conic._linear import is_positive_semidefinite
-from dask_opt.conic._product import ConeProduct, arrange
+from dask_opt.conic._linear_system import is_positive_semidefinite
 
 
 @dataclass(frozen=True)
-class Problem:
+class ConicProblem:
     """Minimise ½xᵀPx + qᵀx subject to Ax + s = b with s in `cones`."""
 
     P: sp.csc_array
@@ -33,7 +33,7 @@ class Problem:
         return out
 
 
-def build_problem(P: Any, q: Any, A: Any, b: Any, cones: Iterable[Cone]) -> Problem:
+def build_problem(P: Any, q: Any, A: Any, b: Any, cones: Iterable[Cone]) -> ConicProblem:
     """Check the arguments of `solve_conic` and arrange the rows."""
     cones, m = _checked_cones(cones)
     q, b = _checked_costs(q), check_vector(b, "b")
@@ -46,11 +46,11 @@ def build_problem(P: Any, q: Any, A: Any, b: Any, cones: Iterable[Cone]) -> Prob
     P = sp.csc_array((n, n)) if P is None else _checked_quadratic(P, n)
     used = b != 0
     used[A.indices] = True
-    product, rows = arrange(cones, used)
+    product, rows = arrange_rows(cones, used)
     place = np.empty(m, dtype=np.int32)
     place[rows] = np.arange(len(rows), dtype=np.int32)
     A = sp.csc_array((A.data, place[A.indices], A.indptr), shape=(len(rows), n))
-    return Problem(P, q, A, b[rows], product, rows.astype(np.int32), m)
+    return ConicProblem(P, q, A, b[rows], product, rows.astype(np.int32), m)
 
 
 def _checked_cones(cones: Any) -> tuple[list[Cone], int]:

@@ -178,7 +178,7 @@ def bound_projection(
         raise InputError("vectors must have orthonormal columns")
     # The nearest exactly orthonormal columns, since the theorems assume them.
     V = scipy.linalg.polar(V[:, found > 0])[0] if (found > 0).any() else V[:, :0]
-    bound = _Bounder(SIGNS[side] * matrix, side, remainder, _generator(seed), "given")
+    bound = _ErrorBounder(SIGNS[side] * matrix, side, remainder, _generator(seed), "given")
     return bound.pruned(found[found > 0], V) if prune else bound(found[found > 0], V)[0]
 
 
@@ -219,7 +219,7 @@ def _by_lobpcg(
 ) -> PSDProjection | None:
     """The projection from the positive pairs of B = ±A, or None if its bound stays above `tol`."""
     allowed = tol * float(np.linalg.norm(B))
-    bound = _Bounder(B, side, remainder, rng, "lobpcg")
+    bound = _ErrorBounder(B, side, remainder, rng, "lobpcg")
     for _ in range(4):
         pairs = lobpcg(B, X, tol=allowed / 2, max_steps=200, max_width=len(B) // 3 + 1, rng=rng)
         if not pairs.converged:
@@ -237,13 +237,14 @@ def _by_lapack(A: FloatArray, side: Side | None) -> PSDProjection:
     side = side or ("positive" if np.sum(values > 0) <= np.sum(values < 0) else "negative")
     values = SIGNS[side] * values
     wanted = np.argsort(-values)[: np.count_nonzero(values > 0)]
-    # LAPACK is backward stable, so what it left on the other side is within the rounding allowed.
-    bound = _Bounder(SIGNS[side] * A, side, "none", np.random.default_rng(0), "exact")
+    # LAPACK is backward stable, so the allowance for rounding covers any eigenvalue that it put on
+    # the wrong side of zero.
+    bound = _ErrorBounder(SIGNS[side] * A, side, "none", np.random.default_rng(0), "exact")
     return bound(values[wanted], vectors[:, wanted])[0]
 
 
 @dataclass(frozen=True)
-class _Bounder:
+class _ErrorBounder:
     """Turns positive pairs of B into a projection of A, where B is A or, on the other side, −A."""
 
     B: FloatArray
@@ -258,7 +259,7 @@ class _Bounder:
         H = V.T @ BV
         residual, coupling = (float(np.linalg.norm(BV - X)) for X in (V * values, V @ H))
         rounding = 8 * math.sqrt(len(V)) * EPS * float(np.linalg.norm(self.B))
-        remainder, largest = self._outside(V, BV - V @ H / 2, rounding)
+        remainder, largest = self._remainder(V, BV - V @ H / 2, rounding)
         low_rank = (V * np.sqrt(values)) @ (V * np.sqrt(values)).T
         result = PSDProjection(
             matrix=(low_rank + low_rank.T) / 2 - (self.B if self.side == "negative" else 0),
@@ -282,10 +283,10 @@ class _Bounder:
         keep = (math.sqrt(2) - 1) * residuals <= np.maximum(values, largest)
         if keep.all():
             return whole
-        # The lemma is sure of one pair at a time; of several together it is checked.
+        # The lemma covers dropping one pair. Dropping several may not help, so compare the bounds.
         return min(whole, self(values[keep], V[:, keep])[0], key=lambda r: r.error_bound)
 
-    def _outside(self, V: FloatArray, W: FloatArray, rounding: float) -> tuple[float, float]:
+    def _remainder(self, V: FloatArray, W: FloatArray, rounding: float) -> tuple[float, float]:
         """‖D₊‖_F and λ_max(D), bounded or estimated. B − VWᵀ − WVᵀ is D with zeros for V."""
         n, k = V.shape
         if self.remainder == "none" or k == n:

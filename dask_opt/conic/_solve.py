@@ -1,4 +1,4 @@
-"""`solve_conic`: checks the arguments, sets up the iterates and hands them to the driver."""
+"""`solve_conic`: checks the arguments, sets up the iterates and runs the ADMM loop."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -16,13 +16,13 @@ from dask_opt import (
     check_time_limit,
     check_vector,
 )
-from dask_opt.conic._admm import Iterate
+from dask_opt.conic._admm import ADMMIterate
+from dask_opt.conic._admm_loop import ADMMLoop, ConicSettings
 from dask_opt.conic._cones import Cone
-from dask_opt.conic._driver import Driver, Settings
-from dask_opt.conic._problem import Problem, build_problem
+from dask_opt.conic._optimality import PrimalDualPoint
+from dask_opt.conic._problem import ConicProblem, build_problem
 from dask_opt.conic._result import ConicProgress, ConicResult
-from dask_opt.conic._scaling import equilibrate
-from dask_opt.conic._verify import Point
+from dask_opt.conic._row_scaling import equilibrate
 
 WarmStart = ConicResult | tuple[ArrayLike, ArrayLike, ArrayLike]
 
@@ -84,17 +84,17 @@ def solve_conic(
     optimal 3.0
     """
     started = time.perf_counter()
-    limits = check_options(tol, max_iterations, time_limit, projection)
+    limits = check_conic_options(tol, max_iterations, time_limit, projection)
     check_choice(linear_solver, "linear_solver", ("direct", "cg"))
-    settings = Settings(*limits, projection == "auto", check_callback(callback), started)
+    settings = ConicSettings(*limits, projection == "auto", check_callback(callback), started)
     problem = build_problem(P, q, A, b, cones)
     # Iterates that overflow end in the status numerical_error, which says it better.
     with np.errstate(over="ignore", invalid="ignore"):
         iterate = _first_iterate(problem, warm_start, direct=linear_solver == "direct")
-        return Driver(iterate, settings, warm=warm_start is not None).run()
+        return ADMMLoop(iterate, settings, warm=warm_start is not None).run()
 
 
-def check_options(
+def check_conic_options(
     tol: Any, max_iterations: Any, time_limit: Any, projection: Any
 ) -> tuple[float, int, float]:
     """Check the options that `solve_conic` shares with its callers, and return the first three."""
@@ -107,23 +107,25 @@ def check_options(
     )
 
 
-def _first_iterate(problem: Problem, warm_start: WarmStart | None, *, direct: bool) -> Iterate:
+def _first_iterate(
+    problem: ConicProblem, warm_start: WarmStart | None, *, direct: bool
+) -> ADMMIterate:
     if warm_start is None:
         problem.cones.expect_low_rank(len(problem.q))
-        return Iterate(problem, equilibrate(problem), direct=direct)
+        return ADMMIterate(problem, equilibrate(problem), direct=direct)
     point = _checked_point(problem, warm_start)
     solved = isinstance(warm_start, ConicResult) and warm_start.certificate is None
     scales = warm_start._scales if isinstance(warm_start, ConicResult) and solved else None
     if scales is None or len(scales) != len(problem.cones.node_rows):
         scales = equilibrate(problem)
-    iterate = Iterate(problem, scales, direct=direct)
+    iterate = ADMMIterate(problem, scales, direct=direct)
     # The iterates of an infeasible problem are on their way to infinity, and no place to start.
     if solved or isinstance(warm_start, tuple | list):
         iterate.start_from(point)
     return iterate
 
 
-def _checked_point(problem: Problem, warm_start: Any) -> Point:
+def _checked_point(problem: ConicProblem, warm_start: Any) -> PrimalDualPoint:
     if isinstance(warm_start, ConicResult):
         warm_start = warm_start.x, warm_start.s, warm_start.y
     if not isinstance(warm_start, tuple | list) or len(warm_start) != 3:
@@ -134,4 +136,4 @@ def _checked_point(problem: Problem, warm_start: Any) -> Point:
         vectors.append(check_vector(value, f"warm_start's {name}"))
         if len(vectors[-1]) != length:
             raise InputError(f"warm_start's {name} has {len(vectors[-1])} entries, not {length}")
-    return Point(vectors[0], vectors[1][problem.rows], vectors[2][problem.rows])
+    return PrimalDualPoint(vectors[0], vectors[1][problem.rows], vectors[2][problem.rows])

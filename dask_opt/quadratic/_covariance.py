@@ -106,7 +106,7 @@ class Covariance:
             self.scale = np.sqrt(np.where(self.diagonal > 0, self.diagonal, 1.0))
         self.diagonal /= self.scale**2
         self.total_variance = float(self.diagonal.sum())
-        # Deflation makes Σ − UVᵀ − VUᵀ of Σ.
+        # The deflated covariance is Σ − UVᵀ − VUᵀ.
         self._U, self._V = np.zeros((2, self.size, 0))
 
     def _pass(self, function: Callable[..., FloatArray], *args: Any) -> FloatArray:

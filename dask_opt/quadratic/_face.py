@@ -4,15 +4,15 @@ import numpy as np
 
 from dask_opt import FloatArray
 from dask_opt.quadratic._linalg import norm
-from dask_opt.quadratic._problem import Problem
-from dask_opt.quadratic._secular import solve_diagonal
+from dask_opt.quadratic._problem import NormQP
+from dask_opt.quadratic._secular_equation import solve_diagonal
 from dask_opt.quadratic._working_set import WorkingSet
 
 
 class Face:
     """The null space of the working set, in the eigenbasis of the reduced Hessian."""
 
-    def __init__(self, problem: Problem, working: WorkingSet):
+    def __init__(self, problem: NormQP, working: WorkingSet):
         Z = working.Z
         self.version = working.version
         self.values, vectors = np.linalg.eigh(Z.T @ (problem.P @ Z))

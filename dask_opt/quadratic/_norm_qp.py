@@ -20,11 +20,11 @@ from dask_opt import (
     check_time_limit,
     check_vector,
 )
-from dask_opt.quadratic._active_set import ActiveSet
-from dask_opt.quadratic._iterate import Forces, Iterate
+from dask_opt.quadratic._active_set import ActiveSetMethod
+from dask_opt.quadratic._feasible_start import find_start
+from dask_opt.quadratic._iterate import ActiveSetIterate, GradientSplit
 from dask_opt.quadratic._linalg import norm
-from dask_opt.quadratic._problem import Candidate, Problem, build_problem
-from dask_opt.quadratic._start import find_start
+from dask_opt.quadratic._problem import KKTCandidate, NormQP, build_problem
 
 #: The whole message of each status that no limit caused.
 _MESSAGES = {
@@ -157,16 +157,16 @@ def solve_norm_qp(
         max_iterations = 1000 + 50 * (problem.n + problem.d.size)
     max_iterations = check_count(max_iterations, "max_iterations", least=1)
     deadline = began + check_time_limit(time_limit)
-    budget = _Budget(problem, max_iterations, deadline, check_callback(callback))
+    limits = _StepLimits(problem, max_iterations, deadline, check_callback(callback))
 
     guess, rows = _warm_start(problem, start)
-    status, best = _solve(problem, problem, guess, rows, budget, tol)
+    status, best = _solve(problem, problem, guess, rows, limits, tol)
     if status in (Status.INFEASIBLE, Status.STALLED):
         # Rows that nearly depend on each other, or on the sphere's normal, can cause both. Moving
-        # them out by a small part of the tolerance parts them.
+        # each out by a different small part of the tolerance separates them.
         guess = guess if status == Status.INFEASIBLE else best.x
         loose = _loosened(problem, best.x, min(tol, 1e-8) / 100)
-        second = _solve(loose, problem, guess, rows[:0], budget, tol)
+        second = _solve(loose, problem, guess, rows[:0], limits, tol)
         if second[0] == Status.OPTIMAL or status == Status.INFEASIBLE:
             status, best = second
 
@@ -181,8 +181,8 @@ def solve_norm_qp(
         norm_multiplier=float(best.mu),
         kkt_error=kkt_error,
         status=status,
-        message=_message(status, budget.iterations, kkt_error),
-        iterations=budget.iterations,
+        message=_message(status, limits.iterations, kkt_error),
+        iterations=limits.iterations,
         seconds=time.perf_counter() - began,
     )
 
@@ -197,16 +197,16 @@ def _message(status: Status, iterations: int, kkt_error: float) -> str:
 
 
 @dataclass
-class _Budget:
-    """Counts the steps of all stages, and ends them at a limit or at the callback's word."""
+class _StepLimits:
+    """Counts the steps of all stages, and stops at a limit or when the callback asks."""
 
-    problem: Problem
+    problem: NormQP
     max_iterations: int
     deadline: float
     callback: Callable[[int, float, float], object] | None
     iterations: int = 0
 
-    def __call__(self, point: Iterate, forces: Forces) -> Status | None:
+    def __call__(self, point: ActiveSetIterate, split: GradientSplit) -> Status | None:
         if self.iterations >= self.max_iterations:
             return Status.ITERATION_LIMIT
         if time.perf_counter() > self.deadline:
@@ -214,11 +214,11 @@ class _Budget:
         self.iterations += 1
         if self.callback is None:
             return None
-        returned = self.callback(self.iterations, self.problem.objective(point.x), forces.size)
+        returned = self.callback(self.iterations, self.problem.objective(point.x), split.size)
         return Status.INTERRUPTED if asks_to_stop(returned, any_true_value=True) else None
 
 
-def _warm_start(problem: Problem, start: Any) -> tuple[FloatArray | None, IntArray]:
+def _warm_start(problem: NormQP, start: Any) -> tuple[FloatArray | None, IntArray]:
     """The point to start from, and the rows that were active there."""
     no_rows = np.zeros(0, dtype=np.intp)
     if not isinstance(start, NormQPResult):
@@ -234,7 +234,7 @@ def _warm_start(problem: Problem, start: Any) -> tuple[FloatArray | None, IntArr
     return start.x, np.flatnonzero(stack[problem.source] > 0)
 
 
-def _loosened(problem: Problem, x: FloatArray, amount: float) -> Problem:
+def _loosened(problem: NormQP, x: FloatArray, amount: float) -> NormQP:
     shift = np.random.default_rng(0).uniform(amount / 2, amount, problem.d.size)
     shift[: problem.equalities] = 0.0
     length = max(problem.length_scale(np.nan_to_num(x)), problem.r_min)
@@ -242,63 +242,67 @@ def _loosened(problem: Problem, x: FloatArray, amount: float) -> Problem:
 
 
 def _solve(
-    solved: Problem,
-    problem: Problem,
+    solved: NormQP,
+    problem: NormQP,
     guess: FloatArray | None,
     rows: IntArray,
-    budget: _Budget,
+    limits: _StepLimits,
     tol: float,
-) -> tuple[Status, Candidate]:
+) -> tuple[Status, KKTCandidate]:
     """Run the method on `solved`. It is ``optimal`` only if the point passes `tol` in `problem`."""
-    point = find_start(solved, guess, rows, budget, budget.deadline)
+    point = find_start(solved, guess, rows, limits, limits.deadline)
     if isinstance(point, Status):
-        return point, Candidate(np.full(problem.n, np.nan), np.full(problem.d.size, np.nan), np.nan)
+        return point, KKTCandidate(
+            np.full(problem.n, np.nan), np.full(problem.d.size, np.nan), np.nan
+        )
     if problem.r_max == 0:
         # The norm's gradient vanishes at the only feasible point, so it has no multipliers.
-        return Status.OPTIMAL, Candidate(point.x, np.zeros(problem.d.size), 0.0)
-    method = ActiveSet(point)
-    status = method.run(budget)
+        return Status.OPTIMAL, KKTCandidate(point.x, np.zeros(problem.d.size), 0.0)
+    method = ActiveSetMethod(point)
+    status = method.run(limits)
     if status not in (Status.OPTIMAL, Status.STALLED):
-        return status, _with_signs(problem, point.candidate(point.forces()))
-    candidates = [_with_signs(problem, c) for c in (*_refinements(point), method.certificate) if c]
+        return status, _clip_multipliers(problem, point.candidate(point.split_gradient()))
+    candidates = [
+        _clip_multipliers(problem, c) for c in (*_refinements(point), method.certificate) if c
+    ]
     passing = [c for c in candidates if c.relative_error(problem, point.gradient_scale) <= tol]
     if passing:
         return Status.OPTIMAL, min(passing, key=lambda c: c.kkt_error(problem))
     return Status.STALLED, candidates[0]
 
 
-def _refinements(point: Iterate) -> list[Candidate]:
+def _refinements(point: ActiveSetIterate) -> list[KKTCandidate]:
     """The point, and Newton steps from it on the last face, which undo the drift of the updates."""
     problem, working = point.problem, point.working
-    point.jump(point.x)
-    forces = point.forces()
-    candidates = [point.candidate(forces)]
+    point.move_to(point.x)
+    split = point.split_gradient()
+    candidates = [point.candidate(split)]
     radius = problem.r_max if point.side > 0 else problem.r_min
     for _ in range(4):
         x = working.onto_face(point.x, problem.d)
-        if not forces.pinned:
-            residual = Candidate(x, candidates[-1].kappa, forces.mu).residual(problem)
+        if not split.face_is_tangent:
+            residual = KKTCandidate(x, candidates[-1].kappa, split.mu).residual(problem)
             growth = (radius**2 - float(x @ x)) / 2 if point.side else None
-            x = x + point.face.newton(residual, forces.mu, x, growth)
+            x = x + point.face.newton(residual, split.mu, x, growth)
         if not norm(x - point.x) <= 1e-3 * point.length:
             break
         problem.snap_to_bounds(x, working.rows)
-        point.jump(x)
-        forces = point.forces()
-        candidates.append(_refine_multipliers(point, point.candidate(forces)))
+        point.move_to(x)
+        split = point.split_gradient()
+        candidates.append(_refine_multipliers(point, point.candidate(split)))
         if candidates[-1].relative_error(problem, point.gradient_scale) <= 1e-14:
             break
     return candidates
 
 
-def _refine_multipliers(point: Iterate, candidate: Candidate) -> Candidate:
+def _refine_multipliers(point: ActiveSetIterate, candidate: KKTCandidate) -> KKTCandidate:
     working = point.working
     candidate.kappa[working.rows] -= working.solve(candidate.residual(point.problem) @ working.Y)
     return candidate
 
 
-def _with_signs(problem: Problem, candidate: Candidate) -> Candidate:
+def _clip_multipliers(problem: NormQP, candidate: KKTCandidate) -> KKTCandidate:
     """The candidate without negative multipliers; the error moves into stationarity."""
     kappa = candidate.kappa.copy()
     kappa[problem.equalities :] = np.maximum(kappa[problem.equalities :], 0.0)
-    return Candidate(candidate.x, kappa, candidate.mu)
+    return KKTCandidate(candidate.x, kappa, candidate.mu)

@@ -16,7 +16,7 @@ MAX_VARIABLES = 10_000
 
 
 @dataclass(frozen=True)
-class Problem:
+class NormQP:
     """Minimise ½xᵀPx + qᵀx over r_min ≤ ‖x‖ ≤ r_max and Cx ≤ d, the first rows with equality.
 
     C stacks the caller's equalities, inequalities, lower bounds and upper bounds, without those
@@ -54,7 +54,7 @@ class Problem:
         return row
 
     def length_scale(self, x: FloatArray) -> float:
-        """What distances from constraints are measured against."""
+        """The length that a distance from a constraint is taken relative to."""
         return max(norm(x), min(self.r_max, 1.0))
 
     def gradient_scale(self, x: FloatArray) -> float:
@@ -83,14 +83,14 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Candidate:
+class KKTCandidate:
     """A point with multipliers for Px + q + Cᵀκ + μx = 0."""
 
     x: FloatArray
     kappa: FloatArray
     mu: float
 
-    def kkt_error(self, problem: Problem) -> float:
+    def kkt_error(self, problem: NormQP) -> float:
         """Formula (6.27), in the caller's units. Its norm multiplier is half of μ."""
         x, first = self.x, problem.equalities
         slack = (problem.d - problem.C @ x) * problem.lengths
@@ -107,7 +107,7 @@ class Candidate:
         ]
         return float(np.max(terms)) + 0.0
 
-    def relative_error(self, problem: Problem, gradient_scale: float) -> float:
+    def relative_error(self, problem: NormQP, gradient_scale: float) -> float:
         """The same conditions, unchanged by a scaling of the objective or of a row."""
         x, first = self.x, problem.equalities
         length, force = problem.length_scale(x) or 1.0, gradient_scale or 1.0
@@ -123,13 +123,13 @@ class Candidate:
         ]
         return float(np.max(terms))
 
-    def residual(self, problem: Problem) -> FloatArray:
+    def residual(self, problem: NormQP) -> FloatArray:
         return problem.P @ self.x + problem.q + problem.C.T @ self.kappa + self.mu * self.x
 
 
 def build_problem(
     P: Any, q: Any, A: Any, b: Any, A_eq: Any, b_eq: Any, lb: Any, ub: Any, r_min: Any, r_max: Any
-) -> Problem:
+) -> NormQP:
     """Check the caller's arguments, and stack the constraints."""
     if (order := min(getattr(P, "shape", ()), default=0)) > MAX_VARIABLES:
         raise InputError(
@@ -149,8 +149,17 @@ def build_problem(
         raise InputError("b and ub cannot hold -inf, nor lb +inf: no point satisfies that")
     source = np.flatnonzero(d <= LARGEST_ENTRY)
     C, lengths = unit_rows(_stack(A_eq, A, source))
-    return Problem(
-        _fastest(P), q, C, d[source] / lengths, r_min, r_max, b_eq.size, b.size, source, lengths
+    return NormQP(
+        _dense_or_sparse(P),
+        q,
+        C,
+        d[source] / lengths,
+        r_min,
+        r_max,
+        b_eq.size,
+        b.size,
+        source,
+        lengths,
     )
 
 
@@ -166,14 +175,14 @@ def _stack(A_eq: Matrix, A: Matrix, source: IntArray) -> Matrix:
     has_bounds = source.size > 0 and source[-1] >= general
     if not (sp.issparse(A_eq) or sp.issparse(A) or (has_bounds and n > 100)):
         bounds = [-np.eye(n), np.eye(n)] if has_bounds else []
-        return _fastest(np.vstack([A_eq, A, *bounds])[source])
+        return _dense_or_sparse(np.vstack([A_eq, A, *bounds])[source])
     blocks = [sp.csr_array(A_eq), sp.csr_array(A), -sp.eye_array(n), sp.eye_array(n)]
     stack = sp.csr_array(sp.vstack(blocks))[source]
     stack.sum_duplicates()
-    return _fastest(stack)
+    return _dense_or_sparse(stack)
 
 
-def _fastest(A: Matrix) -> Matrix:
+def _dense_or_sparse(A: Matrix) -> Matrix:
     """A in the form, dense or sparse, whose products cost less."""
     A = A if sp.issparse(A) else dense(A)
     nonzeros = A.nnz if sp.issparse(A) else np.count_nonzero(A)

@@ -16,16 +16,16 @@ from dask_opt import (
     check_callback,
     check_count,
 )
-from dask_opt.quadratic import _support
+from dask_opt.quadratic import _sparse_component
 from dask_opt.quadratic._arguments import as_radius
 from dask_opt.quadratic._covariance import Covariance, LocalBlocks, RowBlocks
 from dask_opt.quadratic._linalg import norm
-from dask_opt.quadratic._support import Component, Sparsity, largest
+from dask_opt.quadratic._sparse_component import Component, Sparsity, largest_indices
 
 MAX_NONZEROS = 2000
 #: The components, and the two factors of their deflation, are dense.
 _MAX_WEIGHTS = 300_000_000
-_POOLS = 30
+_MAX_POOLS = 30
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def sparse_pca(
         if covariance.diagonal.max() <= 1e-14 * covariance.total_variance:
             break
         for start in _starts(covariance, sparsity, random):
-            found, product = _climb(covariance, start, sparsity, polish)
+            found, product = _find_component(covariance, start, sparsity, polish)
             if found.x @ product > variances[index] or not variances[index]:
                 best, best_product, variances[index] = found, product, found.x @ product
             if callback is not None:
@@ -195,7 +195,11 @@ def check_sparsity(nonzeros: int | None, gamma: float | None, nonnegative: bool)
 def _starts(
     covariance: Covariance, sparsity: Sparsity, random: np.random.Generator
 ) -> Iterator[FloatArray]:
-    """Estimates of Σx: from the widest variable, and from each side of two leading components."""
+    """Estimates of Σx to start from.
+
+    The first comes from the variable of largest variance. The others are the two leading dense
+    components, and the positive and the negative part of each.
+    """
     widest = np.eye(1, covariance.size, int(covariance.diagonal.argmax()))[0]
     yield covariance.multiply(widest)
     if sparsity.nonzeros == 1 or sparsity.gamma == 1:
@@ -211,21 +215,21 @@ def _starts(
 def _leading_components(covariance: Covariance, random: np.random.Generator) -> FloatArray:
     """The first two eigenvectors of Σ as rows, by Lanczos steps. Rough ones do for starts."""
     v = random.standard_normal(covariance.size) * np.sqrt(np.maximum(covariance.diagonal, 0.0))
-    basis, diagonal, beside = [v / norm(v)], [], list[float]()
+    basis, diagonal, off_diagonal = [v / norm(v)], [], list[float]()
     for _ in range(20):
         w = covariance.multiply(basis[-1])
         diagonal.append(basis[-1] @ w)
         for earlier in basis:
             w -= (earlier @ w) * earlier
-        values, vectors = eigh_tridiagonal(diagonal, beside)
+        values, vectors = eigh_tridiagonal(diagonal, off_diagonal)
         if norm(w) * abs(vectors[-1, -1]) <= 0.02 * abs(values[-1]):
             break
-        beside.append(norm(w))
+        off_diagonal.append(norm(w))
         basis.append(w / norm(w))
     return vectors[:, :-3:-1].T @ np.array(basis[: len(values)])
 
 
-def _climb(
+def _find_component(
     covariance: Covariance, product: FloatArray, sparsity: Sparsity, polish: bool
 ) -> tuple[Component, FloatArray]:
     """One component from an estimate of Σx, and its own Σx.
@@ -233,31 +237,31 @@ def _climb(
     It is solved on a pool of likely variables, whose covariance is small. One product with Σ then
     shows whether any variable outside the pool would enter, and if so the pool is renewed.
     """
-    n, pull = covariance.size, sparsity.pull(product)
+    n, gain = covariance.size, sparsity.gain(product)
     count = sparsity.nonzeros or int(min(n, MAX_NONZEROS, np.ceil((sparsity.gamma or 1) ** 2)))
-    start, top = np.zeros(n), largest(pull, count)
-    start[top] = (np.sign(product) * pull)[top] / norm(pull[top])
+    start, top = np.zeros(n), largest_indices(gain, count)
+    start[top] = (np.sign(product) * gain)[top] / norm(gain[top])
     found, relaxed = Component(start, 1.0, 0.0), False
-    for _ in range(_POOLS):
+    for _ in range(_MAX_POOLS):
         support = np.flatnonzero(found.x)
         if support.size > MAX_NONZEROS:
             raise InputError(f"gamma {sparsity.gamma} gives over {MAX_NONZEROS:,} nonzeros")
-        likely = largest(pull, 2 * max(count, support.size) + 60)
+        likely = largest_indices(gain, 2 * max(count, support.size) + 60)
         pool = np.unique(np.concatenate([support, top, likely]))
         S, part = covariance.submatrix(pool), replace(found, x=found.x[pool])
         scale = S.diagonal().max()
         S /= scale
         for polishing in (False, True)[relaxed : 1 + polish]:
             if polishing:
-                part = _support.polish(S, part, start[pool], sparsity)
+                part = _sparse_component.polish(S, part, start[pool], sparsity)
             else:
-                part = _support.solve_relaxation(S, part.x, sparsity)
+                part = _sparse_component.solve_relaxation(S, part.x, sparsity)
             x = np.zeros(n)
             x[pool] = part.x
             found = replace(part, x=x, threshold=part.threshold * scale)
             product = covariance.multiply(x)
-            pull = sparsity.pull(product)
-            if np.setdiff1d(found.entering(pull), pool).size:
+            gain = sparsity.gain(product)
+            if np.setdiff1d(found.entering(gain), pool).size:
                 break
             relaxed = True
         else:

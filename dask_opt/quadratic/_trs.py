@@ -16,18 +16,18 @@ from dask_opt import (
     check_number,
     check_vector,
 )
+from dask_opt.quadratic._affine_set import AffineSet, ReducedTRS, affine_set
 from dask_opt.quadratic._arguments import as_constraints, as_hessian, as_radius
-from dask_opt.quadratic._arnoldi import solve_by_arnoldi
-from dask_opt.quadratic._lanczos import solve_by_lanczos
 from dask_opt.quadratic._linalg import Matrix, dense, norm, unit_rows
-from dask_opt.quadratic._secular import Minimisers, Point, solve_diagonal
-from dask_opt.quadratic._subspace import Affine, Subproblem, affine_set
+from dask_opt.quadratic._secular_equation import Minimisers, TRSPoint, solve_diagonal
+from dask_opt.quadratic._trs_arnoldi import solve_by_arnoldi
+from dask_opt.quadratic._trs_lanczos import solve_by_lanczos
 
 _METHODS = ("auto", "direct", "lanczos", "arnoldi")
 #: Up to this order an eigendecomposition is the fastest method.
-_SMALL = 500
+_DIRECT_IS_FASTEST = 500
 #: Up to this order it takes over when a Krylov method fails.
-_FALLBACK = 4000
+_MAX_DIRECT_FALLBACK = 4000
 _MAX_DIRECT = 15_000
 
 
@@ -125,7 +125,7 @@ def solve_trs(
         affine = affine_set(A, b, with_basis=name == "direct")
         offset = norm(affine.origin)
         room = np.sqrt(max(0.0, (radius - offset) * (radius + offset)))
-        problem = Subproblem(P, q, room, affine, ball)
+        problem = ReducedTRS(P, q, room, affine, ball)
         single = norm(problem.random_vector()) < 1e-8
         if _violation(A, b, affine.origin) > tol:
             return _infeasible(n, name, "Ax = b has no solution: its rows contradict each other.")
@@ -139,7 +139,7 @@ def solve_trs(
         found = _minimise(name, problem, affine, tol, max_products)
         products += problem.products
         if found is not None:
-            result = _checked(problem, affine, q, A, b, found, tol, name, products)
+            result = _verified_result(problem, affine, q, A, b, found, tol, name, products)
             if result.status == Status.OPTIMAL:
                 return result
     return replace(result, message=_why_short(result, tol, problem.products >= max_products))
@@ -149,13 +149,15 @@ def _methods_to_try(method: str, n: int) -> list[str]:
     check_choice(method, "method", _METHODS)
     if method == "direct" and n > _MAX_DIRECT:
         raise InputError(f"method 'direct' takes n up to {_MAX_DIRECT:,}, not {n:,}; use 'auto'")
-    if method == "direct" or (method == "auto" and n <= _SMALL):
+    if method == "direct" or (method == "auto" and n <= _DIRECT_IS_FASTEST):
         return ["direct"]
-    return ["arnoldi"] * (method == "arnoldi") + ["lanczos"] + ["direct"] * (n <= _FALLBACK)
+    return (
+        ["arnoldi"] * (method == "arnoldi") + ["lanczos"] + ["direct"] * (n <= _MAX_DIRECT_FALLBACK)
+    )
 
 
 def _minimise(
-    method: str, problem: Subproblem, affine: Affine, tol: float, max_products: int
+    method: str, problem: ReducedTRS, affine: AffineSet, tol: float, max_products: int
 ) -> Minimisers | None:
     if method == "arnoldi":
         return solve_by_arnoldi(problem, max_products)
@@ -169,9 +171,9 @@ def _minimise(
     return found.in_basis(vectors)
 
 
-def _checked(
-    problem: Subproblem,
-    affine: Affine,
+def _verified_result(
+    problem: ReducedTRS,
+    affine: AffineSet,
     q: FloatArray,
     A: Matrix,
     b: FloatArray,
@@ -182,9 +184,9 @@ def _checked(
 ) -> TRSResult:
     """The result, with a status that rests on the returned points themselves."""
     P, radius = problem.P, float(np.hypot(problem.radius, norm(affine.origin)))
-    size = _size(problem)
+    size = _norm_lower_bound(problem)
 
-    def error(point: Point) -> float:
+    def error(point: TRSPoint) -> float:
         x = affine.origin + point.x
         gradient = problem.project(P @ x + q + point.multiplier * x)
         excess = norm(x) / radius - 1
@@ -211,7 +213,7 @@ def _checked(
     )
 
 
-def _size(problem: Subproblem) -> float:
+def _norm_lower_bound(problem: ReducedTRS) -> float:
     """A lower bound on ‖P‖ that is not far below it."""
     if not isinstance(problem.P, LinearOperator):
         return float(abs(problem.P).max())

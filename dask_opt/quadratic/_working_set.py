@@ -6,9 +6,9 @@ from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dtrtrs
 
 from dask_opt import FloatArray, IntArray
+from dask_opt.quadratic._affine_set import DEPENDENCE_TOL
 from dask_opt.quadratic._linalg import dense, norm
-from dask_opt.quadratic._problem import Problem
-from dask_opt.quadratic._subspace import DEPENDENT
+from dask_opt.quadratic._problem import NormQP
 
 
 class WorkingSet:
@@ -17,7 +17,7 @@ class WorkingSet:
     The problem's equalities come first and never leave.
     """
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: NormQP):
         n = problem.n
         self.problem = problem
         self.Q = np.eye(n, order="F")
@@ -60,7 +60,7 @@ class WorkingSet:
         if coordinates is None:
             coordinates = self.problem.row(row) @ self.Q
         size = self.size
-        if norm(coordinates[size:]) <= DEPENDENT:
+        if norm(coordinates[size:]) <= DEPENDENCE_TOL:
             return False
         self._R[size, size] = reflect(self.Z, coordinates[size:])
         self._R[:size, size] = coordinates[:size]
@@ -79,7 +79,7 @@ class WorkingSet:
         rows, later = rows[: 2 * n], rows[2 * n :]
         coordinates = dense(self.problem.C[rows] @ self.Q).T
         Q, R, order = la.qr(coordinates[size:], pivoting=True, check_finite=False)
-        rank = int((np.abs(np.diag(R)) > DEPENDENT).sum())
+        rank = int((np.abs(np.diag(R)) > DEPENDENCE_TOL).sum())
         self.Q[:, size:] = self.Z @ Q if self.version else Q
         self._R[:size, size : size + rank] = coordinates[:size, order[:rank]]
         self._R[size : size + rank, size : size + rank] = R[:rank, :rank]

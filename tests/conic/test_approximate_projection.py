@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from dask_opt.conic import NonnegativeCone, ZeroCone, _psd, smat, solve_conic, svec
+from dask_opt.conic import NonnegativeCone, ZeroCone, _psd_blocks, smat, solve_conic, svec
 from dask_opt.conic._lobpcg import orthonormalize
 from tests.conic import problems
 
@@ -25,7 +25,7 @@ def spectrum(positive):
 @pytest.mark.parametrize("tol", [1e-2, 1e-3])
 def test_a_drifting_matrix_is_tracked_on_its_smaller_side(sign, tol):
     rng = np.random.default_rng(0)
-    block, A = _psd.LargeBlock(N, rng), sign * problems.with_spectrum(spectrum(5), rng)
+    block, A = _psd_blocks.LargePSDBlock(N, rng), sign * problems.with_spectrum(spectrum(5), rng)
     for _ in range(12):
         assert project(block, A, tol) <= tol
         A = A + problems.with_spectrum(rng.uniform(-0.01, 0.01, N), rng)
@@ -33,7 +33,7 @@ def test_a_drifting_matrix_is_tracked_on_its_smaller_side(sign, tol):
 
 
 def test_the_block_grows_with_the_rank_until_lapack_is_cheaper():
-    block, exact = _psd.LargeBlock(N, np.random.default_rng(0)), []
+    block, exact = _psd_blocks.LargePSDBlock(N, np.random.default_rng(0)), []
     for rank in (2, 12, 50):
         A = problems.with_spectrum(spectrum(rank), np.random.default_rng(rank))
         assert project(block, A, 0.05) <= 0.05
@@ -42,10 +42,10 @@ def test_the_block_grows_with_the_rank_until_lapack_is_cheaper():
 
 
 def test_the_guard_finds_an_eigenvalue_that_the_block_is_orthogonal_to():
-    block, values = _psd.LargeBlock(N, np.random.default_rng(0)), spectrum(3)
+    block, values = _psd_blocks.LargePSDBlock(N, np.random.default_rng(0)), spectrum(3)
     project(block, np.diag(values), 1e-6)
     values[-1] = 5
-    errors = [project(block, np.diag(values), 1e-6) for _ in range(_psd.GUARD_INTERVAL)]
+    errors = [project(block, np.diag(values), 1e-6) for _ in range(_psd_blocks.LANCZOS_INTERVAL)]
     assert errors[0] == pytest.approx(5)
     assert errors[-1] <= 1e-6
 
@@ -81,9 +81,13 @@ def test_a_projection_that_misses_eigenvalues_never_earns_optimal(monkeypatch):
     problem = problems.max_cut(N)
     optimum = solve_conic(*problem).objective
     # Held at rank one for ever, ADMM settles on a cut, which is not the relaxation's optimum.
-    monkeypatch.setattr(_psd, "HELD_CALLS", np.inf)
-    expect = _psd.LargeBlock.expect
-    monkeypatch.setattr(_psd.LargeBlock, "expect", lambda self, side, _: expect(self, side, -2))
+    monkeypatch.setattr(_psd_blocks, "TRUNCATED_CALLS", np.inf)
+    start_at_rank = _psd_blocks.LargePSDBlock.start_at_rank
+    monkeypatch.setattr(
+        _psd_blocks.LargePSDBlock,
+        "start_at_rank",
+        lambda self, side, _: start_at_rank(self, side, -2),
+    )
     result = solve_conic(*problem, max_iterations=400)
     assert result.status != "optimal" or result.objective == pytest.approx(optimum, rel=3e-4)
     assert np.linalg.eigvalsh(smat(result.s))[0] > -1e-10

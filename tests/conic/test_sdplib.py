@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from benchmarks.sdp_solvers import check
-from dask_opt import InputError
 from dask_opt.conic import solve_conic
 from dask_opt.storage import read_sdpa
 
@@ -62,9 +61,3 @@ def test_the_infeasible_problems_get_their_certificates(data_dir, projection):
     assert result.status == "dual_infeasible"
     assert c @ result.certificate == pytest.approx(-1)
     assert np.linalg.eigvalsh(problem.blocks(-A @ result.certificate)[0])[0] > -1e-7
-
-
-@pytest.mark.parametrize("name", ["inf", "small", "tightenmatrices"])
-def test_mixed_integer_files_are_refused_by_name(data_dir, name):
-    with pytest.raises(InputError, match="INTEGER section"):
-        read_sdpa(data_dir / "sdplib" / "oddities" / f"scipsdp_example_{name}.dat-s")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Unpack
 
 from dask_opt import InputError
-from dask_opt.conic import ConicProgress, ConicResult, check_options, solve_conic
+from dask_opt.conic import ConicProgress, ConicResult, check_conic_options, solve_conic
 from dask_opt.storage import PathLike, check_memory, is_url
 from dask_opt.storage.formats import read_sdpa
 from dask_opt.storage.matrix import (
@@ -72,7 +72,7 @@ def solve_sdp(
     ...     print(solve_sdp(problems, out=out, progress=False, dashboard=False).records[0].status)
     optimal
     """
-    tol, max_iterations, seconds = check_options(tol, max_iterations, time_limit, projection)
+    tol, max_iterations, seconds = check_conic_options(tol, max_iterations, time_limit, projection)
     run = RunOptions(**options)
     settings = _SDPSettings(
         tol=tol,

@@ -138,3 +138,9 @@ def test_the_conic_form_has_the_files_matrices_as_its_slack(tmp_path):
 def test_a_problem_built_in_python_is_checked():
     with pytest.raises(InputError, match=r"entry 0 .* upper triangle"):
         SDPProblem([1], [2], [1], [0], [1], [0], [1.0])
+
+
+@pytest.mark.parametrize("name", ["inf", "small", "tightenmatrices"])
+def test_mixed_integer_files_are_refused_by_name(data_dir, name):
+    with pytest.raises(InputError, match="INTEGER section"):
+        read_sdpa(data_dir / "sdplib" / "oddities" / f"scipsdp_example_{name}.dat-s")

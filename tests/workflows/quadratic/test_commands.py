@@ -133,7 +133,7 @@ def test_qp_shows_why_it_stopped_short_once_for_all_restarts(cli):
 
 
 def test_spca_shows_why_it_stopped_short(cli, monkeypatch):
-    monkeypatch.setattr("dask_opt.quadratic._spca._POOLS", 0)
+    monkeypatch.setattr("dask_opt.quadratic._spca._MAX_POOLS", 0)
     np.save("d.npy", np.random.default_rng(0).standard_normal((9, 4)))
     run = cli("spca", "d.npy", "--components", 1)
     assert run.status == 1

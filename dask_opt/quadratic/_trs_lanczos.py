@@ -12,24 +12,24 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from dask_opt import FloatArray
+from dask_opt.quadratic._affine_set import ReducedTRS
 from dask_opt.quadratic._linalg import norm
-from dask_opt.quadratic._secular import Minimisers, Point, solve_diagonal
-from dask_opt.quadratic._subspace import Subproblem
+from dask_opt.quadratic._secular_equation import Minimisers, TRSPoint, solve_diagonal
 
 #: The chance that a random Krylov space hides an eigenvalue below its bound.
-_RISK = 1e-10
+_FAILURE_PROBABILITY = 1e-10
 #: The eigenvectors of a tridiagonal matrix of this order take 130 MB.
-_LONGEST = 4000
+_MAX_KRYLOV_SIZE = 4000
 
 
-class _Krylov:
+class _KrylovSpace:
     """The Lanczos recurrence. It keeps no basis, and runs again to form a vector."""
 
-    def __init__(self, problem: Subproblem, start: FloatArray, without: FloatArray | None = None):
+    def __init__(self, problem: ReducedTRS, start: FloatArray, without: FloatArray | None = None):
         self.problem, self.without = problem, without
         self.start = self._confine(self._confine(start))
         self.diagonal: list[float] = []
-        self.beside: list[float] = []
+        self.off_diagonal: list[float] = []
         self.scale = 0.0
         self.exhausted = norm(self.start) <= 1e-15 * norm(start)
         self._steps = self._recurrence()
@@ -59,7 +59,7 @@ class _Krylov:
                 return
             _, alpha, beta = next(self._steps)
             self.diagonal.append(alpha)
-            self.beside.append(beta)
+            self.off_diagonal.append(beta)
             self.scale = max(self.scale, abs(alpha) + beta)
             self.exhausted = beta <= 1e-13 * self.scale
 
@@ -68,13 +68,15 @@ class _Krylov:
         if not self.diagonal:
             return np.zeros(0), np.zeros((0, 0))
         if lowest is None:
-            return eigh_tridiagonal(self.diagonal, self.beside[:-1])
+            return eigh_tridiagonal(self.diagonal, self.off_diagonal[:-1])
         chosen = (0, min(lowest, len(self)) - 1)
-        return eigh_tridiagonal(self.diagonal, self.beside[:-1], select="i", select_range=chosen)
+        return eigh_tridiagonal(
+            self.diagonal, self.off_diagonal[:-1], select="i", select_range=chosen
+        )
 
     def residual(self, coordinates: FloatArray) -> float:
-        """The part of P times that vector which leaves the space."""
-        return 0.0 if self.exhausted else abs(self.beside[-1] * float(coordinates[-1]))
+        """The length of the part of Pv outside the space, for the v with these coordinates."""
+        return 0.0 if self.exhausted else abs(self.off_diagonal[-1] * float(coordinates[-1]))
 
     def combine(self, coordinates: FloatArray) -> FloatArray:
         """The vectors, as rows, whose coordinates are the columns given."""
@@ -83,16 +85,18 @@ class _Krylov:
             total += weights[:, None] * v
         return total
 
-    def floor(self, lowest: float) -> float:
+    def lower_bound(self, lowest: float) -> float:
         """A bound below the spectrum, from a random start (Kuczyński and Woźniakowski, 1992)."""
-        share = (np.log(1.648 * self.start.size**0.5 / _RISK) / (2 * len(self) - 1)) ** 2
+        share = (
+            np.log(1.648 * self.start.size**0.5 / _FAILURE_PROBABILITY) / (2 * len(self) - 1)
+        ) ** 2
         return lowest - 3 * self.scale * share / (1 - share) if share < 0.5 else -np.inf
 
 
-def solve_by_lanczos(problem: Subproblem, tol: float, max_products: int) -> Minimisers:
+def solve_by_lanczos(problem: ReducedTRS, tol: float, max_products: int) -> Minimisers:
     """Both minimisers of the subproblem."""
     accuracy = max(tol * 1e-3, 1e-14)
-    probe, plain = _Krylov(problem, problem.random_vector()), _Krylov(problem, problem.q)
+    probe, plain = _KrylovSpace(problem, problem.random_vector()), _KrylovSpace(problem, problem.q)
     multiplier, next_look = -np.inf, 40
     while True:
         probe.extend(4 + len(probe) // 200)
@@ -107,29 +111,30 @@ def solve_by_lanczos(problem: Subproblem, tol: float, max_products: int) -> Mini
                 multiplier = _converge(plain, None, accuracy, limit).best.multiplier
             # Once w₁ nears convergence, the second Ritz value may be a copy of the first.
             distinct = probe.residual(vectors[:, 0]) > 1e-6 * probe.scale
-            floor = probe.floor(values[0])
-            if distinct and len(plain) and _is_easy(problem, multiplier, floor, values[1]):
+            lower_bound = probe.lower_bound(values[0])
+            if distinct and len(plain) and _is_easy(problem, multiplier, lower_bound, values[1]):
                 return _expand(plain, None, _converge(plain, None, accuracy, max_products))
 
     first = problem.project(probe.combine(vectors[:, :1])[0])
     first /= norm(first)
-    rest = _Krylov(problem, problem.q, without=first)
+    rest = _KrylovSpace(problem, problem.q, without=first)
     small = _converge(rest, (values[0], float(first @ problem.q)), accuracy, max_products)
     if small.local is not None:
         small = _check_second_eigenvalue(problem, first, small, accuracy, max_products)
     return _expand(rest, first, replace(small, converged=small.converged and found))
 
 
-def _is_easy(problem: Subproblem, multiplier: float, floor: float, second: float) -> bool:
+def _is_easy(problem: ReducedTRS, multiplier: float, lower_bound: float, second: float) -> bool:
     """Whether bounds below μ and λ₁, and above λ₂, rule out the hard case and a local minimiser.
 
-    The latter needs μ + λ₁ < λ₂ − λ₁, as reflecting its multiplier in the first pole shows.
+    A local minimiser exists only if μ + λ₁ < λ₂ − λ₁. Its multiplier lies between −λ₂ and −λ₁,
+    and is at least as far from the pole −λ₁ of the secular equation as μ is.
     """
-    return (problem.ball and floor >= 0) or multiplier + floor > second - floor
+    return (problem.ball and lower_bound >= 0) or multiplier + lower_bound > second - lower_bound
 
 
 def _converge(
-    space: _Krylov, first: tuple[float, float] | None, accuracy: float, max_products: int
+    space: _KrylovSpace, first: tuple[float, float] | None, accuracy: float, max_products: int
 ) -> Minimisers:
     """Grow the space until it holds the minimisers; `first` is (λ₁, w₁ᵀq) if w₁ is split off.
 
@@ -154,18 +159,18 @@ def _converge(
         size = space.scale * norm(small.best.x) + norm(problem.q)
         if all(space.residual(x) <= accuracy * size for x in points):
             return small
-        if problem.products >= max_products or len(space) >= _LONGEST:
+        if problem.products >= max_products or len(space) >= _MAX_KRYLOV_SIZE:
             return replace(small, converged=False)
         space.extend(max(10, len(space) // 4))
 
 
 def _check_second_eigenvalue(
-    problem: Subproblem, first: FloatArray, small: Minimisers, accuracy: float, max_products: int
+    problem: ReducedTRS, first: FloatArray, small: Minimisers, accuracy: float, max_products: int
 ) -> Minimisers:
     """Keep the local minimiser only if μ > −λ₂: the space of q need not contain w₂."""
     assert small.local is not None
     needed = -small.local.multiplier
-    probe = _Krylov(problem, problem.random_vector(), without=first)
+    probe = _KrylovSpace(problem, problem.random_vector(), without=first)
     while not probe.exhausted:
         if problem.products >= max_products:
             return replace(small, local=None, converged=False)
@@ -173,12 +178,15 @@ def _check_second_eigenvalue(
         values, vectors = probe.ritz(1)
         if values[0] <= needed + accuracy * probe.scale:
             return replace(small, local=None)
-        if probe.floor(values[0]) > needed or probe.residual(vectors[:, 0]) <= 1e-10 * probe.scale:
+        if (
+            probe.lower_bound(values[0]) > needed
+            or probe.residual(vectors[:, 0]) <= 1e-10 * probe.scale
+        ):
             break
     return small
 
 
-def _expand(space: _Krylov, first: FloatArray | None, small: Minimisers) -> Minimisers:
+def _expand(space: _KrylovSpace, first: FloatArray | None, small: Minimisers) -> Minimisers:
     """Turn coordinates into vectors."""
     points = [point for point in (small.best, small.local) if point]
     coordinates = np.column_stack([point.x for point in points])
@@ -188,5 +196,5 @@ def _expand(space: _Krylov, first: FloatArray | None, small: Minimisers) -> Mini
     full = []
     for x, point in zip(rows, points, strict=True):
         # The basis is not quite orthogonal, so the length needs a last correction.
-        full.append(Point(x * (norm(point.x) / (norm(x) or 1.0)), point.multiplier))
+        full.append(TRSPoint(x * (norm(point.x) / (norm(x) or 1.0)), point.multiplier))
     return replace(small, best=full[0], local=full[1] if small.local else None)

@@ -6,15 +6,15 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dask_opt import FloatArray, IntArray
-from dask_opt.quadratic._subspace import DEPENDENT
+from dask_opt.quadratic._affine_set import DEPENDENCE_TOL
 
 #: Rows approached more slowly than this never block, so that a blocking row is independent.
-GRAZING = 2 * DEPENDENT
+MIN_APPROACH_RATE = 2 * DEPENDENCE_TOL
 
 
 def first_row_on_line(slack: FloatArray, rates: FloatArray) -> tuple[float, int]:
     """The step along a unit direction at which a slack runs out, and that row; or (inf, -1)."""
-    rows = np.flatnonzero(rates > GRAZING)
+    rows = np.flatnonzero(rates > MIN_APPROACH_RATE)
     return _first(rows, slack[rows] / rates[rows], rates)
 
 
@@ -25,10 +25,10 @@ def first_row_on_circle(
 
     In t = tan(θ/2) that is the quadratic (slack + 2 outward) t² − 2 forward t + slack.
     """
-    grazing = GRAZING * radius
-    lead, forward = slack + 2 * outward, np.where(np.abs(forward) > grazing, forward, -grazing)
+    min_rate = MIN_APPROACH_RATE * radius
+    lead, forward = slack + 2 * outward, np.where(np.abs(forward) > min_rate, forward, -min_rate)
     discriminant = forward * forward - slack * lead
-    rows = np.flatnonzero((discriminant >= 0) & ((forward > 0) | (lead < -2 * grazing)))
+    rows = np.flatnonzero((discriminant >= 0) & ((forward > 0) | (lead < -2 * min_rate)))
     rate, root = forward[rows], np.sqrt(discriminant[rows])
     # Each of the two forms of the root is free of cancellation for one sign of the rate.
     halves = np.where(
@@ -56,7 +56,7 @@ def first_sphere_on_line(
     `length` is ‖x‖ and `along` is xᵀd, for a unit d.
     """
     inner = max(0.0, (length - r_min) * (length + r_min))
-    if r_min > 0 and along < -GRAZING * length and along**2 > inner:
+    if r_min > 0 and along < -MIN_APPROACH_RATE * length and along**2 > inner:
         return inner / (math.sqrt(along**2 - inner) - along), -1
     if r_max == math.inf:
         return math.inf, 0

@@ -11,9 +11,9 @@ from dask_opt.quadratic._norm_qp import solve_norm_qp
 
 #: Weights below this are rounding error.
 _ZERO = 1e-10
-#: A variable enters if its pull passes the threshold by this share of the largest pull.
+#: A variable enters if its gain passes the threshold by this share of the largest gain.
 _MARGIN = 1e-9
-_ROUNDS = 100
+_MAX_ROUNDS = 100
 
 
 @dataclass(frozen=True)
@@ -24,28 +24,28 @@ class Sparsity:
     gamma: float | None
     nonnegative: bool
 
-    def pull(self, product: FloatArray) -> FloatArray:
+    def gain(self, product: FloatArray) -> FloatArray:
         """How fast each variable would add variance, given Σx."""
         return np.maximum(product, 0.0) if self.nonnegative else np.abs(product)
 
 
 @dataclass(frozen=True)
 class Component:
-    """A unit vector, and what a variable outside it must beat."""
+    """A sparse unit vector, and the gain that a variable needs to enter its support."""
 
     x: FloatArray
     gamma: float
-    #: A variable whose pull is above this would change the answer.
+    #: A variable whose gain is above this would change the answer.
     threshold: float
     status: Status = Status.OPTIMAL
 
-    def entering(self, pull: FloatArray) -> IntArray:
+    def entering(self, gain: FloatArray) -> IntArray:
         """The variables outside the support that pass the threshold, strongest first."""
-        found = np.flatnonzero((self.x == 0) & (pull > self.threshold + _MARGIN * pull.max()))
-        return found[np.argsort(-pull[found], kind="stable")]
+        found = np.flatnonzero((self.x == 0) & (gain > self.threshold + _MARGIN * gain.max()))
+        return found[np.argsort(-gain[found], kind="stable")]
 
 
-def largest(values: FloatArray, count: int) -> IntArray:
+def largest_indices(values: FloatArray, count: int) -> IntArray:
     """The places of the `count` largest values, largest first."""
     if count < values.size // 8:
         places = np.sort(np.argpartition(-values, count)[:count])
@@ -79,33 +79,33 @@ def solve_relaxation(S: FloatArray, x: FloatArray, sparsity: Sparsity) -> Compon
         x = _gradient_steps(S, x, replace(sparsity, nonzeros=None, gamma=gamma))
     if enough is None:
         return found
-    # Tied variables enter together, so that no γ gives the count.
+    # No γ gave the count, since tied variables enter together. Cut a larger support down to it.
     x = _keep_largest(enough.x, np.abs(enough.x), sparsity.nonzeros)
     return replace(enough, x=x, threshold=float(np.abs(S @ x)[x != 0].min()))
 
 
 def _gradient_steps(S: FloatArray, x: FloatArray, sparsity: Sparsity) -> FloatArray:
     """Steps (6.30), which settle most of the support at little cost."""
-    for _ in range(3 * _ROUNDS):
+    for _ in range(3 * _MAX_ROUNDS):
         product = S @ x
-        pull = sparsity.pull(product)
-        if not pull.any():
+        gain = sparsity.gain(product)
+        if not gain.any():
             break
-        weights = np.maximum(pull - _soft_threshold(pull, sparsity), 0.0)
+        weights = np.maximum(gain - _soft_threshold(gain, sparsity), 0.0)
         if not weights.any():
-            weights = _keep_largest(pull, pull, sparsity.nonzeros or 1)
+            weights = _keep_largest(gain, gain, sparsity.nonzeros or 1)
         x, before = np.sign(product) * weights / norm(weights), x
         if norm(x - before) < 1e-7:
             break
     return x
 
 
-def _soft_threshold(pull: FloatArray, sparsity: Sparsity) -> float:
+def _soft_threshold(gain: FloatArray, sparsity: Sparsity) -> float:
     """The cut that leaves the nonzeros asked for, or a vector with ‖x‖₁ ≤ γ‖x‖₂."""
-    ranked = np.append(np.sort(pull)[::-1], 0.0)
+    ranked = np.append(np.sort(gain)[::-1], 0.0)
     if sparsity.nonzeros is not None:
         k = sparsity.nonzeros
-        return float(ranked[k] + 0.1 * (ranked[k - 1] - ranked[k])) if k < pull.size else 0.0
+        return float(ranked[k] + 0.1 * (ranked[k - 1] - ranked[k])) if k < gain.size else 0.0
     counts, cuts = np.arange(1, ranked.size), ranked[1:]
     sums, squares = np.cumsum(ranked[:-1]), np.cumsum(ranked[:-1] ** 2)
     l1, l2_squared = sums - counts * cuts, squares - 2 * cuts * sums + counts * cuts**2
@@ -120,7 +120,7 @@ def _solve_at(S: FloatArray, x: FloatArray, gamma: float, sparsity: Sparsity) ->
     Of w₁ and w₂ only one is nonzero in each place (Lemma 6.A.2), so a sign stands for the pair.
     """
     free = np.flatnonzero(x)
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         signs = np.sign(np.where(x != 0, x, S @ x))[free]
         if gamma <= 1:
             # The ball only touches the ℓ₁ ball, at the axes.
@@ -134,7 +134,7 @@ def _solve_at(S: FloatArray, x: FloatArray, gamma: float, sparsity: Sparsity) ->
         x = np.zeros(len(S))
         x[free] = np.where(result.x > _ZERO, signs * result.x, 0.0)
         found = Component(x / norm(x), gamma, float(result.multipliers[0]), result.status)
-        entering = found.entering(sparsity.pull(S @ found.x))
+        entering = found.entering(sparsity.gain(S @ found.x))
         if not entering.size:
             return found
         free = np.concatenate([np.flatnonzero(x), entering[: 10 + free.size]])
@@ -144,7 +144,8 @@ def _solve_at(S: FloatArray, x: FloatArray, gamma: float, sparsity: Sparsity) ->
 def polish(S: FloatArray, found: Component, start: FloatArray, sparsity: Sparsity) -> Component:
     """Undo the shrinkage of the ℓ₁ bound: the best weights on the support, then exchanges.
 
-    The bound favours a few wide variables, so the support of the start gets its chance too.
+    The bound favours a few variables of large variance, so the start's support is polished too,
+    and the better of the two is kept.
     """
     if sparsity.nonzeros is None:
         return replace(found, x=_best_weights(S, found.x, sparsity), threshold=np.inf)
@@ -155,12 +156,12 @@ def polish(S: FloatArray, found: Component, start: FloatArray, sparsity: Sparsit
 
 
 def _exchange(S: FloatArray, x: FloatArray, count: int, sparsity: Sparsity) -> FloatArray:
-    """Swap in the variables of strongest pull for as long as that adds variance."""
+    """Swap in the variables of largest gain for as long as that adds variance."""
     x = _best_weights(S, x, sparsity)
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         product = S @ x
-        pull = sparsity.pull(product)
-        other = _keep_largest(np.sign(product) * pull, pull, count)
+        gain = sparsity.gain(product)
+        other = _keep_largest(np.sign(product) * gain, gain, count)
         if np.array_equal(other != 0, x != 0) or not other.any():
             break
         other = _best_weights(S, other, sparsity)
@@ -183,6 +184,6 @@ def _best_weights(S: FloatArray, x: FloatArray, sparsity: Sparsity) -> FloatArra
 
 
 def _keep_largest(x: FloatArray, sizes: FloatArray, count: int) -> FloatArray:
-    kept, places = np.zeros_like(x), largest(sizes, count)
+    kept, places = np.zeros_like(x), largest_indices(sizes, count)
     kept[places] = x[places]
     return kept / (norm(kept) or 1.0)

@@ -13,7 +13,7 @@ _EPS = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
-class Point:
+class TRSPoint:
     """A solution of (P + μI)x = −q."""
 
     x: FloatArray
@@ -24,8 +24,8 @@ class Point:
 class Minimisers:
     """The global minimiser, and the local-nonglobal one if there is one."""
 
-    best: Point
-    local: Point | None = None
+    best: TRSPoint
+    local: TRSPoint | None = None
     hard_case: bool = False
     converged: bool = True
 
@@ -51,15 +51,15 @@ def solve_diagonal(
     distance, x = _global_root(gaps, c)
     multiplier = float(distance * scale - lowest)
     if ball and multiplier < 0:
-        return Minimisers(Point(-q / eigenvalues, 0.0))
-    best = Point(radius * x, multiplier)
+        return Minimisers(TRSPoint(-q / eigenvalues, 0.0))
+    best = TRSPoint(radius * x, multiplier)
     if distance <= _RESOLUTION:
         return Minimisers(best, hard_case=True)
 
     root = _local_root(gaps, c)
     if root is None:
         return Minimisers(best)
-    local = Point(radius * root[1], float(root[0] * scale - lowest))
+    local = TRSPoint(radius * root[1], float(root[0] * scale - lowest))
     # In the ball, a negative multiplier means that the objective falls towards the inside.
     return Minimisers(best, None if ball and local.multiplier <= _RESOLUTION * scale else local)
 
@@ -89,7 +89,7 @@ def _local_root(gaps: FloatArray, c: FloatArray) -> tuple[float, FloatArray] | N
     """The root in (λ₁ − λ₂, 0) at which ‖x(δ)‖ rises (Lemma 6.2.5), or None.
 
     1/‖x(δ)‖ is concave between the poles too. Newton's method moves left from the first pole, and
-    meets the root unless it passes the top, which proves that there is none.
+    meets the root unless it passes the function's maximum, which proves that there is none.
     """
     second = gaps[1] if gaps.size > 1 else np.inf
     distance = -abs(float(c[0]))

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_opt import FloatArray, Status
+from dask_opt.quadratic._affine_set import DEPENDENCE_TOL
 from dask_opt.quadratic._linalg import norm
-from dask_opt.quadratic._subspace import DEPENDENT
 from dask_opt.quadratic._working_set import WorkingSet
 
 
 @dataclass(frozen=True)
-class Projection:
+class PolyhedronProjection:
     """The point, with x − target + Cᵀκ = 0. The last multiplier is that of the extra row."""
 
     x: FloatArray
@@ -24,7 +24,7 @@ class Projection:
     status: Status
 
 
-def project(
+def project_on_polyhedron(
     working: WorkingSet,
     target: FloatArray,
     rhs: FloatArray,
@@ -33,22 +33,22 @@ def project(
     normal: FloatArray | None = None,
     two_sided: bool = False,
     deadline: float = np.inf,
-) -> Projection:
+) -> PolyhedronProjection:
     """Project `target` onto Cx ≤ rhs, starting from the working set and leaving the new one there.
 
     `normal` adds the row normalᵀx ≤ 0, or = 0 if `two_sided`; it is out of the set on return.
-    Violations that are negligible beside `scale` or beside the point are let be.
+    Violations that are negligible beside `scale` or beside the point are ignored.
     """
     problem, extra = working.problem, rhs.size
     x, kappa = _dual_feasible_start(working, target, rhs)
-    excess, excused = np.zeros(extra + 1), np.zeros(extra + 1, dtype=bool)
+    excess, ignored = np.zeros(extra + 1), np.zeros(extra + 1, dtype=bool)
     status, sign = Status.ITERATION_LIMIT, 1.0
     for _ in range(100 + 10 * (problem.n + extra)):
         excess[:extra] = problem.C @ x - rhs
         excess[: problem.equalities] = 0.0
         along = 0.0 if normal is None else float(normal @ x)
         excess[extra] = abs(along) if two_sided else along
-        excess[working.holds | excused] = 0.0
+        excess[working.holds | ignored] = 0.0
         row, size = int(excess.argmax()), max(scale, norm(x))
         if excess[row] <= 1e-13 * size:
             status = Status.OPTIMAL
@@ -61,7 +61,7 @@ def project(
         a = sign * normal if row == extra and normal is not None else problem.row(row)
         outcome = _enter(working, row, a, float(excess[row]), x, kappa, 1e-10 * size)
         if outcome is None:
-            excused[row] = True
+            ignored[row] = True
         elif not outcome:
             status = Status.INFEASIBLE
             break
@@ -70,7 +70,7 @@ def project(
     multipliers[extra] *= sign
     if working.holds[extra]:
         working.remove(int(np.flatnonzero(working.rows == extra)[0]))
-    return Projection(x, multipliers, status)
+    return PolyhedronProjection(x, multipliers, status)
 
 
 def _dual_feasible_start(
@@ -109,15 +109,15 @@ def _enter(
         coordinates = a @ working.Q
         free, rates = coordinates[size:], working.solve(coordinates[:size])
         reach = norm(free)
-        if reach <= DEPENDENT and own == 0 and excess <= negligible:
+        if reach <= DEPENDENCE_TOL and own == 0 and excess <= negligible:
             return None
-        full = excess / reach**2 if reach > DEPENDENT else np.inf
-        falling = fixed + np.flatnonzero(rates[fixed:] > DEPENDENT)
+        full = excess / reach**2 if reach > DEPENDENCE_TOL else np.inf
+        falling = fixed + np.flatnonzero(rates[fixed:] > DEPENDENCE_TOL)
         ratios = np.maximum(kappa[falling], 0.0) / rates[falling]
         step = min(full, ratios.min(initial=np.inf))
         if step == np.inf:
             return False
-        if reach > DEPENDENT:
+        if reach > DEPENDENCE_TOL:
             x -= working.Z @ (step * free)
             excess -= step * reach**2
         kappa[:size] -= step * rates

@@ -19,7 +19,7 @@ from scipy.sparse.csgraph import connected_components
 from dask_opt import BoolArray, FloatArray, IntArray
 from dask_opt.conic import _cones
 from dask_opt.conic._cones import packed_index, triangle
-from dask_opt.conic._psd import BATCH_ORDER, LargeBlock, SmallBlocks
+from dask_opt.conic._psd_blocks import BATCH_ORDER, LargePSDBlock, SmallPSDBlocks
 
 
 class ConeProduct:
@@ -40,7 +40,7 @@ class ConeProduct:
         self.node_group = np.repeat(np.arange(len(sizes)), [1] * plain + list(orders))
         nodes = np.repeat(np.arange(plain, dtype=np.int32), sizes[:plain])
         left, right = [nodes], [nodes]
-        self._blocks: list[tuple[slice, slice, SmallBlocks | LargeBlock]] = []
+        self._blocks: list[tuple[slice, slice, SmallPSDBlocks | LargePSDBlock]] = []
         self._rng = np.random.default_rng(0)
         row, node = len(nodes), plain
         for order, count in _batches(orders):
@@ -49,7 +49,9 @@ class ConeProduct:
             left.append((firsts + i).ravel())
             right.append((firsts + j).ravel())
             rows, own = slice(row, row + count * len(i)), slice(node, node + count * order)
-            block = SmallBlocks(order) if order <= BATCH_ORDER else LargeBlock(order, self._rng)
+            block = (
+                SmallPSDBlocks(order) if order <= BATCH_ORDER else LargePSDBlock(order, self._rng)
+            )
             self._blocks.append((rows, own, block))
             row, node = rows.stop, own.stop
         self.left, self.right = np.concatenate(left), np.concatenate(right)
@@ -60,29 +62,29 @@ class ConeProduct:
     @property
     def approximate_calls(self) -> int:
         """How many projections LOBPCG has done."""
-        return sum(b.approximate_calls for _, _, b in self._blocks if isinstance(b, LargeBlock))
+        return sum(b.approximate_calls for _, _, b in self._blocks if isinstance(b, LargePSDBlock))
 
     @property
     def exact(self) -> bool:
         """Whether the last projection was exact in every block."""
-        return all(b.exact for _, _, b in self._blocks if isinstance(b, LargeBlock))
+        return all(b.exact for _, _, b in self._blocks if isinstance(b, LargePSDBlock))
 
     def project(
         self, v: FloatArray, out: FloatArray, bounds: tuple[FloatArray, FloatArray], tol: float
     ) -> None:
         """out ← Π(v), with these bounds on the scalar rows; exactly if `tol` is 0."""
-        self._project_plain(v, out, bounds)
+        self._project_non_psd(v, out, bounds)
         for rows, _, block in self._blocks:
             block.project(v[rows], out[rows], tol / len(self._blocks) ** 0.5)
 
     def project_recession(self, v: FloatArray) -> FloatArray:
         """The exact projection onto the directions in which the set is unbounded."""
         out = np.empty_like(v)
-        self._project_plain(v, out, self.recession_bounds())
+        self._project_non_psd(v, out, self.recession_bounds())
         for rows, nodes, block in self._blocks:
-            # A block of its own, so that the iterates keep their warm start.
-            large = isinstance(block, LargeBlock)
-            fresh = LargeBlock(nodes.stop - nodes.start, self._rng) if large else block
+            # A fresh block, so that the one that ADMM uses keeps its warm start.
+            large = isinstance(block, LargePSDBlock)
+            fresh = LargePSDBlock(nodes.stop - nodes.start, self._rng) if large else block
             fresh.project(v[rows], out[rows], 0.0)
         return out
 
@@ -100,13 +102,13 @@ class ConeProduct:
         on_y = max(variables - int(np.count_nonzero(self.lower == self.upper)), 1)
         on_s = max(len(self.left) - variables, 1)
         for _, _, block in self._blocks:
-            if isinstance(block, LargeBlock):
-                block.expect(-1.0 if on_y < on_s else 1.0, math.isqrt(2 * min(on_y, on_s)))
+            if isinstance(block, LargePSDBlock):
+                block.start_at_rank(-1.0 if on_y < on_s else 1.0, math.isqrt(2 * min(on_y, on_s)))
 
     def rescale(self, factors: FloatArray) -> None:
         """Carry the warm starts over a change of each node's scale by `factors`."""
         for _, nodes, block in self._blocks:
-            if isinstance(block, LargeBlock):
+            if isinstance(block, LargePSDBlock):
                 block.rescale(factors[nodes])
 
     def row_scales(self, node_scales: FloatArray) -> FloatArray:
@@ -120,7 +122,7 @@ class ConeProduct:
         """The Euclidean norm of each group of rows."""
         return np.sqrt(np.add.reduceat(v * v, self.group_starts)) if len(v) else v
 
-    def _project_plain(
+    def _project_non_psd(
         self, v: FloatArray, out: FloatArray, bounds: tuple[FloatArray, FloatArray]
     ) -> None:
         if self.scalars:
@@ -147,7 +149,7 @@ def _batches(orders: Sequence[int]) -> Iterator[tuple[int, int]]:
         yield from [(order, count)] if order <= BATCH_ORDER else [(order, 1)] * count
 
 
-def arrange(cones: Sequence[_cones.Cone], used: BoolArray) -> tuple[ConeProduct, IntArray]:
+def arrange_rows(cones: Sequence[_cones.Cone], used: BoolArray) -> tuple[ConeProduct, IntArray]:
     """The product of `cones`, and the caller's row for each of its rows.
 
     `used` marks the rows where A or b has an entry. A PSD block that is block diagonal in those
@@ -159,7 +161,7 @@ def arrange(cones: Sequence[_cones.Cone], used: BoolArray) -> tuple[ConeProduct,
     start = 0
     for cone in cones:
         if isinstance(cone, _cones.PSDCone):
-            alone, parts = _split(cone.order, used[start : start + cone.size])
+            alone, parts = _split_psd_block(cone.order, used[start : start + cone.size])
             psd_rows += [(order, start + rows) for order, rows in parts]
             scalar_rows.append(start + alone)
         elif isinstance(cone, _cones.SecondOrderCone):
@@ -186,7 +188,7 @@ def _interval(cone: _cones.Cone) -> tuple[object, object]:
     return 0.0, 0.0 if isinstance(cone, _cones.ZeroCone) else np.inf
 
 
-def _split(order: int, used: BoolArray) -> tuple[IntArray, list[tuple[int, IntArray]]]:
+def _split_psd_block(order: int, used: BoolArray) -> tuple[IntArray, list[tuple[int, IntArray]]]:
     """The packed rows of a block's parts of order 1, and the order and rows of each other part."""
     if order > 1 and used.all():
         return np.zeros(0, dtype=np.int64), [(order, np.arange(len(used)))]

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_opt import FloatArray, IntArray, Status
-from dask_opt.quadratic._active_set import ActiveSet, Monitor
-from dask_opt.quadratic._iterate import TOUCHING, Forces, Iterate
+from dask_opt.quadratic._active_set import ActiveSetMethod, StopCheck
+from dask_opt.quadratic._iterate import ACTIVE_TOL, ActiveSetIterate, GradientSplit
 from dask_opt.quadratic._linalg import norm
-from dask_opt.quadratic._paths import first_sphere_on_line
-from dask_opt.quadratic._problem import Problem
-from dask_opt.quadratic._projection import project
+from dask_opt.quadratic._polyhedron_projection import project_on_polyhedron
+from dask_opt.quadratic._problem import NormQP
+from dask_opt.quadratic._step_lengths import first_sphere_on_line
 from dask_opt.quadratic._working_set import WorkingSet
 
 #: Random directions in which to look for a point outside the inner sphere.
@@ -21,8 +21,12 @@ _CONTRADICTION = 1e-9
 
 
 def find_start(
-    problem: Problem, guess: FloatArray | None, rows: IntArray, monitor: Monitor, deadline: float
-) -> Iterate | Status:
+    problem: NormQP,
+    guess: FloatArray | None,
+    rows: IntArray,
+    stop_check: StopCheck,
+    deadline: float,
+) -> ActiveSetIterate | Status:
     """A feasible point near the guess, whose active `rows` are tried first; or why there is none.
 
     The polyhedron and the outer sphere make a convex set, so ``infeasible`` is proved. Reaching
@@ -35,12 +39,12 @@ def find_start(
         if isinstance(found, Status):
             return found
         x = found
-    if norm(x) < problem.r_min * (1 - TOUCHING):
-        found = _out_to_inner_sphere(working, x, monitor)
+    if norm(x) < problem.r_min * (1 - ACTIVE_TOL):
+        found = _out_to_inner_sphere(working, x, stop_check)
         if isinstance(found, Status):
             return found
         x = found
-    point = Iterate(problem, working, x)
+    point = ActiveSetIterate(problem, working, x)
     working.add_many(point.rows_touched())
     return point
 
@@ -50,12 +54,12 @@ def _on_old_face(working: WorkingSet, guess: FloatArray, rows: IntArray) -> Floa
     problem = working.problem
     working.add_many(rows)
     x = working.onto_face(guess, problem.d)
-    spoke = working.Z @ (x @ working.Z)
+    radial = working.Z @ (x @ working.Z)
     radius = float(np.clip(norm(x), problem.r_min, problem.r_max))
-    room = radius**2 - norm(x - spoke) ** 2
-    if radius != norm(x) and room > 0 and norm(spoke) > 1e-7 * norm(x):
-        x = x + spoke * (np.sqrt(room) / norm(spoke) - 1)
-    return x if problem.violation(x) <= TOUCHING * problem.length_scale(x) else None
+    room = radius**2 - norm(x - radial) ** 2
+    if radius != norm(x) and room > 0 and norm(radial) > 1e-7 * norm(x):
+        x = x + radial * (np.sqrt(room) / norm(radial) - 1)
+    return x if problem.violation(x) <= ACTIVE_TOL * problem.length_scale(x) else None
 
 
 def _in_outer_ball(
@@ -66,7 +70,7 @@ def _in_outer_ball(
     near = None
     if guess is not None:
         found = _nearest(working, guess, deadline)
-        if isinstance(found, Status) or norm(found) <= problem.r_max * (1 + TOUCHING):
+        if isinstance(found, Status) or norm(found) <= problem.r_max * (1 + ACTIVE_TOL):
             return found
         near = found
     shortest = _nearest(working, np.zeros(problem.n), deadline)
@@ -74,7 +78,7 @@ def _in_outer_ball(
         return shortest
     if norm(shortest) > problem.r_max * (1 + 1e-12):
         return Status.INFEASIBLE
-    if near is None or norm(near - shortest) <= TOUCHING * norm(near):
+    if near is None or norm(near - shortest) <= ACTIVE_TOL * norm(near):
         return shortest
     d = (near - shortest) / norm(near - shortest)
     step, _ = first_sphere_on_line(norm(shortest), float(shortest @ d), 0.0, problem.r_max)
@@ -84,7 +88,7 @@ def _in_outer_ball(
 
 def _nearest(working: WorkingSet, target: FloatArray, deadline: float) -> FloatArray | Status:
     problem = working.problem
-    found = project(
+    found = project_on_polyhedron(
         working, target, problem.d, scale=problem.length_scale(target), deadline=deadline
     )
     if found.status != Status.OPTIMAL:
@@ -96,23 +100,27 @@ def _nearest(working: WorkingSet, target: FloatArray, deadline: float) -> FloatA
 
 
 def _out_to_inner_sphere(
-    working: WorkingSet, x: FloatArray, monitor: Monitor
+    working: WorkingSet, x: FloatArray, stop_check: StopCheck
 ) -> FloatArray | Status:
-    """Climb the norm: after descending the objective, then after random linear ones."""
+    """A feasible point with ‖x‖ = r_min, or why none was found.
+
+    Each attempt minimises an objective and then maximises ‖x‖, until x reaches the sphere. The
+    first takes the problem's own objective, and the others random linear ones.
+    """
     problem, n = working.problem, x.size
     ball = replace(problem, r_min=0.0, r_max=problem.r_min)
     identity = sp.eye_array(n, format="csr")
     outward = replace(ball, P=-identity, q=np.zeros(n))
     random = np.random.default_rng(0)
 
-    def arrived(point: Iterate, forces: Forces) -> Status | None:
-        return Status.OPTIMAL if point.sphere_touched() else monitor(point, forces)
+    def arrived(point: ActiveSetIterate, split: GradientSplit) -> Status | None:
+        return Status.OPTIMAL if point.sphere_touched() else stop_check(point, split)
 
     for attempt in range(_ATTEMPTS + 1):
         first = replace(ball, P=0 * identity, q=random.standard_normal(n)) if attempt else ball
         for stage in (first, outward):
-            point = Iterate(stage, working, x)
-            status = ActiveSet(point).run(arrived)
+            point = ActiveSetIterate(stage, working, x)
+            status = ActiveSetMethod(point).run(arrived)
             x = point.x
             if point.sphere_touched():
                 return x

@@ -27,14 +27,15 @@ LOBPCG_ORDER = 80
 LOBPCG_SHARE = 0.25
 #: LOBPCG works in single precision while the error allowed is above this share of the norm.
 SINGLE_PRECISION = 2e-5
-HELD_CALLS = 30
+#: So many first projections are cut off at the rank that `start_at_rank` was given.
+TRUNCATED_CALLS = 30
 #: Lanczos looks for eigenvalues that LOBPCG has not seen once in so many projections.
-GUARD_INTERVAL = 10
-GUARD_STEPS = 15
-GUARD_ROUNDS = 4
+LANCZOS_INTERVAL = 10
+LANCZOS_STEPS = 15
+LANCZOS_ROUNDS = 4
 
 
-class SmallBlocks:
+class SmallPSDBlocks:
     """All blocks of one small order, which lie one after another."""
 
     def __init__(self, order: int) -> None:
@@ -51,8 +52,8 @@ class SmallBlocks:
         out[:] = (projected[:, self._row, self._column] * self._factor).ravel()
 
 
-class LargeBlock:
-    """One block, which remembers the smaller side of its spectrum from call to call."""
+class LargePSDBlock:
+    """One block. It keeps its positive or negative eigenvectors, the fewer, as a warm start."""
 
     def __init__(self, order: int, rng: np.random.Generator) -> None:
         self._order, self._rng = order, rng
@@ -64,7 +65,7 @@ class LargeBlock:
         self._block: FloatArray | None = None
         self._orthonormal = False
         self._norm = np.inf
-        self._held_width = 0
+        self._truncated_width = 0
         self._calls = 0
         self.approximate_calls = 0
         #: Whether the last projection was exact.
@@ -89,16 +90,16 @@ class LargeBlock:
         dense = syrk(1.0, root, c=self._dense(root.dtype.type), overwrite_c=True)
         _kernels.pack(dense.T, v, keep, out)
 
-    def expect(self, side: float, rank: int) -> None:
+    def start_at_rank(self, side: float, rank: int) -> None:
         """Begin from a random block, given that some solution has at most this rank on this side.
 
         ADMM's first iterates have full rank, and their exact projections would cost more than all
-        the rest of the solve. So the first `HELD_CALLS` projections are cut off at this rank.
+        the rest of the solve. So the first `TRUNCATED_CALLS` projections are cut off at this rank.
         Finitely many errors are summable, whatever their size.
         """
         width = rank + spare_columns(0)
         if width < self._max_width:
-            self._side, self._held_width = side, width
+            self._side, self._truncated_width = side, width
             self._block = random_block(self._order, width, self._rng)
 
     def rescale(self, factors: FloatArray) -> None:
@@ -127,17 +128,19 @@ class LargeBlock:
         # Rounding wears orthogonality away slowly, except where the precision has just risen.
         if not self._orthonormal or self._block.dtype != A.dtype or self._calls % 4 == 0:
             X = orthonormalize(X)
-        if self._held_width and self._calls <= HELD_CALLS:
-            return lobpcg(A, X, tol=tol, max_steps=1, max_width=self._held_width, rng=self._rng)
+        if self._truncated_width and self._calls <= TRUNCATED_CALLS:
+            return lobpcg(
+                A, X, tol=tol, max_steps=1, max_width=self._truncated_width, rng=self._rng
+            )
         # By Corollary 4.2.2, the error is at most √2‖R‖ while no eigenvalue has been missed.
         limits = {"max_steps": max(10, len(A) // X.shape[1]), "max_width": self._max_width}
-        for _ in range(GUARD_ROUNDS):
+        for _ in range(LANCZOS_ROUNDS):
             pairs = lobpcg(A, X, tol=tol / math.sqrt(2), rng=self._rng, **limits)
             if not pairs.converged:
                 return None
-            if self._calls % GUARD_INTERVAL:
+            if self._calls % LANCZOS_INTERVAL:
                 return pairs
-            outside = lanczos(A, pairs.vectors, steps=GUARD_STEPS, rng=self._rng)
+            outside = lanczos(A, pairs.vectors, steps=LANCZOS_STEPS, rng=self._rng)
             if outside.largest <= tol:
                 return pairs
             X = orthonormalize(join(pairs.block, outside.vector[:, None]))

@@ -59,7 +59,8 @@ def conjugate_gradients(H: sp.csc_array, A: sp.csr_array) -> LinearSolver:
     def solve(r: FloatArray, guess: FloatArray, tol: float) -> FloatArray:
         start = guess / scale
         residual = scale * r - M @ start
-        # Always gain two digits, or an ill-conditioned system would never leave its guess.
+        # Cut the residual at least 100-fold. The guess for an ill-conditioned system can meet
+        # `tol` while far from the solution, and would then never move.
         atol = max(min(tol, 0.01 * float(np.linalg.norm(residual))), 1e-150)
         return scale * (start + cg(M, residual, rtol=1e-12, atol=atol, maxiter=2 * n + 20)[0])
 

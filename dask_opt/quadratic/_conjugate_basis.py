@@ -28,7 +28,7 @@ class ConjugateBasis:
         self._start = self._columns.shape[1]
 
     def restrict(self, a: FloatArray) -> None:
-        """Give up the one direction that a new working row forbids."""
+        """Drop one column, so that the others are orthogonal to the new working row `a`."""
         rates = a @ self.T
         if norm(rates) > 1e-150:
             reflect(self.T, rates)

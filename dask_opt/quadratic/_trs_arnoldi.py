@@ -4,24 +4,25 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from dask_opt import FloatArray
+from dask_opt.quadratic._affine_set import ReducedTRS
 from dask_opt.quadratic._linalg import norm
-from dask_opt.quadratic._secular import Minimisers, Point
-from dask_opt.quadratic._subspace import Subproblem
+from dask_opt.quadratic._secular_equation import Minimisers, TRSPoint
 
-_BASIS = 30
+_ARNOLDI_VECTORS = 30
 #: The hard case makes M defective, and its eigenvalues are then known only to √ε or ∛ε.
 _SEPARATION = 1e-5
 
 
-def solve_by_arnoldi(problem: Subproblem, max_products: int) -> Minimisers | None:
+def solve_by_arnoldi(problem: ReducedTRS, max_products: int) -> Minimisers | None:
     """Both minimisers, or None where the eigenpairs do not settle them.
 
     That is so without convergence, near the hard case, and for a solution inside the ball.
     """
     n, scale = problem.q.size, _norm_estimate(problem)
-    if 2 * n <= _BASIS or scale == 0 or not problem.q.any():
+    if 2 * n <= _ARNOLDI_VECTORS or scale == 0 or not problem.q.any():
         return None
-    # Lemma 6.2.4: with P negative definite, the projection's zeros are not the rightmost.
+    # Lemma 6.2.4: with P negative definite, the zero eigenvalues that projecting
+    # adds to M are not its rightmost. The shift makes P so.
     shift = 2.0
     c = problem.q / (problem.radius * scale)
 
@@ -33,18 +34,20 @@ def solve_by_arnoldi(problem: Subproblem, max_products: int) -> Minimisers | Non
 
     M = LinearOperator((2 * n, 2 * n), multiply, dtype=float)
     start = np.concatenate([problem.random_vector(), problem.random_vector()])
-    restarts = max(1, max_products // (2 * _BASIS))
+    restarts = max(1, max_products // (2 * _ARNOLDI_VECTORS))
     try:
-        values, vectors = eigs(M, 2, which="LR", v0=start, ncv=_BASIS, maxiter=restarts, tol=1e-13)
+        values, vectors = eigs(
+            M, 2, which="LR", v0=start, ncv=_ARNOLDI_VECTORS, maxiter=restarts, tol=1e-13
+        )
     except ArpackError:
         return None
     order = np.argsort(-values.real)
     (first, second), vectors = values[order], vectors[:, order].real
 
-    def extract(value: complex, z: FloatArray) -> Point:
+    def extract(value: complex, z: FloatArray) -> TRSPoint:
         """Formula (6.5)."""
         x = -np.sign(c @ z[n:]) * problem.radius * z[:n] / norm(z[:n])
-        return Point(x, (value.real - shift) * scale)
+        return TRSPoint(x, (value.real - shift) * scale)
 
     if first.real - second.real < _SEPARATION or norm(vectors[:n, 0]) < _SEPARATION:
         return None
@@ -60,7 +63,7 @@ def solve_by_arnoldi(problem: Subproblem, max_products: int) -> Minimisers | Non
     return Minimisers(best, None if problem.ball and local.multiplier <= 0 else local)
 
 
-def _norm_estimate(problem: Subproblem) -> float:
+def _norm_estimate(problem: ReducedTRS) -> float:
     """‖P‖ on the null space to within a factor of two, by the power method."""
     v = problem.random_vector()
     for _ in range(20):

@@ -7,16 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_opt import REMEDIES, Status, asks_to_stop
-from dask_opt.conic._admm import Iterate
+from dask_opt.conic._admm import ADMMIterate
 from dask_opt.conic._anderson import Anderson
 from dask_opt.conic._certificates import Certificate, CertificateSearch
+from dask_opt.conic._optimality import OptimalityCheck, OptimalityErrors, PrimalDualPoint
 from dask_opt.conic._result import ConicProgress, ConicResult
-from dask_opt.conic._scaling import Adaptation
-from dask_opt.conic._verify import Errors, Point, Verifier
+from dask_opt.conic._row_scaling import AdaptiveScaling
 
 CHECK_INTERVAL = 10
-#: A check costs about one iteration of a large problem, so later ones are twice as far apart.
-LATE = 60
+#: A check costs about one iteration of a large problem, so after this iteration checks are
+#: twice as far apart.
+FEWER_CHECKS_AFTER = 60
 #: The errors allowed in a projection and in CG, as shares of the last fixed-point residual.
 PROJECTION_SHARE = 1.0
 CG_SHARE = 0.01
@@ -35,7 +36,7 @@ _ANSWERS = {
 
 
 @dataclass(frozen=True)
-class Settings:
+class ConicSettings:
     """The checked options of `solve_conic`."""
 
     tol: float
@@ -47,20 +48,21 @@ class Settings:
     started: float
 
 
-class Driver:
-    """One solve."""
+class ADMMLoop:
+    """Runs the iterations of one solve, checks them at intervals, and builds the result."""
 
-    def __init__(self, iterate: Iterate, settings: Settings, *, warm: bool) -> None:
+    def __init__(self, iterate: ADMMIterate, settings: ConicSettings, *, warm: bool) -> None:
         self._iterate, self._settings = iterate, settings
-        self._verifier = Verifier(iterate.problem)
+        self._optimality = OptimalityCheck(iterate.problem)
         self._search = CertificateSearch(iterate, self._out_of_time)
-        self._adaptation = Adaptation(iterate, warm=warm)
+        self._adaptation = AdaptiveScaling(iterate, warm=warm)
         self._iteration = 0
         self._certificate: Certificate | None = None
         self._point, self._errors = self._measure()
         self._best = self._point, self._errors
-        #: Shrinks each time that a point passes only because its projection was inexact.
-        self._trust = 1.0
+        #: Multiplies the errors allowed. It is halved whenever a point meets `tol` with an inexact
+        #: projection, and then fails with the exact one.
+        self._error_factor = 1.0
 
     def run(self) -> ConicResult:
         """Iterate until there is an answer or a limit is reached."""
@@ -69,7 +71,7 @@ class Driver:
         except np.linalg.LinAlgError:
             self._point, self._errors = self._best
             return self._result(Status.NUMERICAL_ERROR)
-        return self._result(status if self._is_answer(status) else self._fall_back(status))
+        return self._result(status if self._is_answer(status) else self._restore_best(status))
 
     def _loop(self) -> Status:
         iterate = self._iterate
@@ -77,12 +79,14 @@ class Driver:
         residual = first_residual = np.inf
         while True:
             self._iteration += 1
-            # Theorem 3.2.1 needs errors that are summable, and speed needs them to shrink in step.
-            allowed = self._trust * min(residual, 100 * first_residual / self._iteration**1.01)
+            # The errors must be summable (Theorem 3.2.1), and for speed fall with the residual.
+            allowed = self._error_factor * min(
+                residual, 100 * first_residual / self._iteration**1.01
+            )
             iterate.project(PROJECTION_SHARE * allowed if self._settings.approximate else 0.0)
             iterate.solve(CG_SHARE * allowed)
             limit = self._limit()
-            interval = CHECK_INTERVAL * (2 if self._iteration > LATE else 1)
+            interval = CHECK_INTERVAL * (2 if self._iteration > FEWER_CHECKS_AFTER else 1)
             if limit or self._iteration % interval == 0 or self._iteration == 1:
                 if status := self._check() or limit:
                     return status
@@ -108,9 +112,9 @@ class Driver:
             return Status.ITERATION_LIMIT
         return Status.TIME_LIMIT if self._out_of_time() else None
 
-    def _measure(self) -> tuple[Point, Errors]:
+    def _measure(self) -> tuple[PrimalDualPoint, OptimalityErrors]:
         point = self._iterate.point()
-        return point, self._verifier.errors(point)
+        return point, self._optimality.errors(point)
 
     def _measure_exactly(self) -> None:
         self._iterate.project(0.0)
@@ -118,12 +122,15 @@ class Driver:
         self._point, self._errors = self._measure()
 
     def _check(self) -> Status | None:
-        """The status that the present iterate has earned, if any."""
+        """Measure the iterate and call the callback. Returns the status to end with, if any."""
         tol = self._settings.tol
         self._point, self._errors = self._measure()
-        if not self._iterate.problem.cones.exact and self._errors.worst <= tol * self._trust**0.5:
+        if (
+            not self._iterate.problem.cones.exact
+            and self._errors.worst <= tol * self._error_factor**0.5
+        ):
             self._measure_exactly()
-            self._trust *= 1.0 if self._errors.worst <= tol else 0.5
+            self._error_factor *= 1.0 if self._errors.worst <= tol else 0.5
         errors = self._errors
         if errors.worst <= self._best[1].worst or self._iteration == 1:
             self._best = self._point, errors
@@ -139,7 +146,7 @@ class Driver:
         )
         if self._iterate.problem.cones.exact and errors.worst <= tol:
             return Status.OPTIMAL
-        self._certificate = self._search.look(self._iteration)
+        self._certificate = self._search.find(self._iteration)
         if self._certificate:
             return self._certificate.status
         return Status.INTERRUPTED if asks_to_stop(returned) else None
@@ -147,7 +154,7 @@ class Driver:
     def _is_answer(self, status: Status) -> bool:
         return status == Status.OPTIMAL or self._certificate is not None
 
-    def _fall_back(self, status: Status) -> Status:
+    def _restore_best(self, status: Status) -> Status:
         """Go back to the best point seen, and put it exactly into the cones."""
         self._point, self._errors = self._best
         if self._iterate.problem.cones.approximate_calls and np.isfinite(self._errors.worst):

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_opt import FloatArray
-from dask_opt.conic._problem import Problem
+from dask_opt.conic._problem import ConicProblem
 
 
 @dataclass(frozen=True)
-class Point:
+class PrimalDualPoint:
     """x, a slack s in the cones, and a multiplier y normal to the cones at s."""
 
     x: FloatArray
@@ -18,7 +18,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Errors:
+class OptimalityErrors:
     """The objectives at a point, and its three relative errors."""
 
     objective: float
@@ -35,8 +35,8 @@ class Errors:
         return float(np.max([self.primal, self.dual, self.gap]))
 
 
-def _unit(*arrays: FloatArray) -> float:
-    """1, or the largest entry if all are smaller: what an absolute tolerance is relative to."""
+def _unit_of(*arrays: FloatArray) -> float:
+    """The 1 in an error such as r / (1 + ‖b‖), or the largest entry if all are below 1."""
     largest = max(float(np.abs(array).max(initial=0)) for array in arrays)
     return min(1.0, largest) or 1.0
 
@@ -51,14 +51,14 @@ def norm(vector: FloatArray) -> float:
     return dot(vector, vector) ** 0.5
 
 
-class Verifier:
+class OptimalityCheck:
     """Measures points of one problem.
 
     Each constraint and each variable is measured against its own data, so that one large entry
     cannot hide the errors of the others.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ConicProblem) -> None:
         self._problem, self._At = problem, problem.A.T
         P, q, A, b, cones = problem.P, problem.q, problem.A, problem.b, problem.cones
         sizes = np.abs(A.data)
@@ -69,12 +69,12 @@ class Verifier:
         columns = np.repeat(np.arange(len(q)), np.diff(A.indptr))
         np.maximum.at(column_size, columns, sizes)
         bounds = np.concatenate([cones.lower, cones.upper])
-        b_unit, q_unit = _unit(b, bounds[np.isfinite(bounds)]), _unit(q, P.data * _unit(b))
+        b_unit, q_unit = _unit_of(b, bounds[np.isfinite(bounds)]), _unit_of(q, P.data * _unit_of(b))
         self._primal_scale = cones.group_norms(b) + np.minimum(_or_one(group_size), b_unit)
         self._dual_scale = np.abs(q) + np.minimum(_or_one(column_size), q_unit)
         self._objective_unit = b_unit * q_unit / sizes.max(initial=1.0)
 
-    def errors(self, point: Point) -> Errors:
+    def errors(self, point: PrimalDualPoint) -> OptimalityErrors:
         """How far `point` is from the optimality conditions."""
         problem, x, s, y = self._problem, point.x, point.s, point.y
         Px = problem.P @ x
@@ -86,7 +86,7 @@ class Verifier:
         # The duality gap is the difference of these two, which could cancel by chance.
         from_dual, from_primal = dot(x, dual), dot(y, primal)
         shares = np.abs(dual) / (self._dual_scale + np.abs(Px))
-        return Errors(
+        return OptimalityErrors(
             objective=objective,
             dual_objective=objective - from_dual + from_primal,
             primal=float(np.max(problem.cones.group_norms(primal) / self._primal_scale, initial=0)),
