@@ -37,7 +37,7 @@ def describe_error(error: BaseException) -> str:
 
 @contextmanager
 def open_binary(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a file or URL, undoing gzip, bzip2 or xz whatever its name. The result can `peek`."""
+    """Open a file or URL, undoing gzip, bzip2 or xz whatever its name. The file is buffered."""
     with ExitStack() as stack:
         try:
             file = stack.enter_context(_open_raw(os.fspath(path)))

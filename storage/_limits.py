@@ -11,7 +11,8 @@ MAX_SIDE = 500_000_000
 #: Stored entries. The largest there has 12 billion.
 MAX_ENTRIES = 10**12
 
-_TRIFLE_BYTES = 1 << 26
+#: Up to this size, memory is taken without asking the system how much is free.
+_UNCHECKED_BYTES = 1 << 26
 
 
 def check_size(name: str, shape: tuple[int, int], entries: int = 0) -> None:
@@ -27,7 +28,7 @@ def check_size(name: str, shape: tuple[int, int], entries: int = 0) -> None:
 
 def check_memory(name: str, what: str, size: int, remedy: str = "") -> None:
     """Refuse `what` if its `size` in bytes is more than this process can get."""
-    if size > _TRIFLE_BYTES and size > (free := available_memory()):
+    if size > _UNCHECKED_BYTES and size > (free := available_memory()):
         raise InputError(
             f"{name}: {what} would take about {size / 1e9:,.2f} GB of memory, and "
             f"{free / 1e9:,.2f} GB is free. {remedy}".rstrip()

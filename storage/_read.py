@@ -98,7 +98,7 @@ def load_matrix(source: PathLike, **selection: Unpack[Selection]) -> LabelledMat
     """
     request = parse_source(source, **selection)
     format, name = detect_format(request), request.path
-    with _opened(format, request) as opened:
+    with _open_source(format, request) as opened:
         if opened.exact and format is not STORE_FORMAT:
             count = opened.entries * (2 if opened.mirror else 1)
             check_memory(name, f"its {count:,} entries", BYTES_PER_ENTRY * count, TOO_LARGE_ADVICE)
@@ -128,13 +128,13 @@ def convert_matrix(source: PathLike, url: PathLike, **selection: Unpack[Selectio
     """
     request = replace(parse_source(source, **selection), scratch=_scratch_beside(url))
     format = detect_format(request)
-    with _opened(format, request) as opened:
+    with _open_source(format, request) as opened:
         if format is STORE_FORMAT and request.chromosome is None:
             store = open_store(request.path)
             blocks = (store.read_rows(*rows) for rows in store.row_blocks())
             return write_store(url, blocks, shape=opened.shape, **_annotations(opened))
         sorted_blocks = assemble_row_blocks(
-            _reported(opened, request),
+            _read_batches(opened, request),
             opened.shape,
             name=request.path,
             mirror=opened.mirror,
@@ -160,7 +160,7 @@ def describe_matrix(source: PathLike, **selection: Unpack[Selection]) -> MatrixI
         from dask_opt.storage.formats import describe_without_reading
 
         return describe_without_reading(format.name, request, size)
-    with _opened(format, request) as opened:
+    with _open_source(format, request) as opened:
         if format is STORE_FORMAT or format.name == "zarr":
             marks = (f"{path.rstrip('/')}/{name}" for name in ("zarr.json", ".zgroup", ".zarray"))
             path = next((mark for mark in marks if is_url(path) or os.path.exists(mark)), path)
@@ -204,7 +204,7 @@ def parse_source(
 
 
 @contextmanager
-def _opened(format: MatrixFormat, request: MatrixRequest) -> Iterator[MatrixSource]:
+def _open_source(format: MatrixFormat, request: MatrixRequest) -> Iterator[MatrixSource]:
     if request.part is not None and not format.parts:
         raise request.error(f"it holds one matrix, so '::{request.part}' means nothing")
     with damage_as_input_error(request.path, format.name), format.open(request) as source:
@@ -214,8 +214,8 @@ def _opened(format: MatrixFormat, request: MatrixRequest) -> Iterator[MatrixSour
         yield restrict_to_chromosome(source, request)
 
 
-def _reported(source: MatrixSource, request: MatrixRequest) -> Iterator[Any]:
-    """The batches, with the file's faults told apart from those of the disk that is written."""
+def _read_batches(source: MatrixSource, request: MatrixRequest) -> Iterator[Any]:
+    """The batches. Only an error in reading them blames the file, and none in writing them."""
     with damage_as_input_error(request.path, source.format):
         yield from source.batches()
 
@@ -236,7 +236,7 @@ def _annotations(source: MatrixSource) -> dict[str, Any]:
 
 
 def _scratch_beside(url: PathLike) -> str | None:
-    """The nearest folder that exists above a local store; the system's own may be in memory."""
+    """The nearest folder that exists above a local store, since ``/tmp`` may be in memory."""
     if is_url(url):
         return None
     folder = os.path.dirname(os.path.realpath(url))

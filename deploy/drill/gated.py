@@ -13,7 +13,7 @@ def bowl(params):
 
 
 def objective(params, folder):
-    """Leave a mark, and wait for leave to end, so that each fault hits a running trial."""
+    """Note its start in a file, and wait for the file "go N", so that faults hit running trials."""
     number = current_trial().number
     Path(folder, f"start {number} {os.environ['DRILL_HOST']} {uuid.uuid4().hex}").touch()
     deadline = time.monotonic() + 600

@@ -55,7 +55,7 @@ class Namespaces:
         """Drop the host's packets. Its own link stays up, so nothing tells either side."""
         self._ip("switch", f"link set {host} nomaster")
 
-    def mend(self, host: str) -> None:
+    def reconnect(self, host: str) -> None:
         self._ip("switch", f"link set {host} master wire")
 
     def traffic(self, host: str) -> int:

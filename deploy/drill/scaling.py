@@ -56,7 +56,7 @@ def scale_under_faults(cluster: Cluster) -> None:
         cluster.network.cut(late)
         halt(cluster, driver, after=5, host=first)
         passed("the passes go on without a worker that is cut off")
-        cluster.network.mend(late)
+        cluster.network.reconnect(late)
     checkpoint = cluster.shared / "faulty" / "map.checkpoint.npz"
     while not checkpoint.exists():
         halt(cluster, driver, after=3)

@@ -23,7 +23,7 @@ function = "gated:objective"
 
 
 class Run:
-    """One study, whose trials end only when they are let."""
+    """One study, whose trials end only when the drill allows it."""
 
     def __init__(self, cluster: Cluster, name: str, flags: tuple[str, ...]) -> None:
         self.cluster, self.out, self.marks = cluster, cluster.home / name, cluster.shared / name
@@ -70,7 +70,7 @@ class Run:
         return min(busy())
 
     def cut_off_a_busy_worker(self) -> str:
-        """Its trial ends where nobody hears of it. Returns once the scheduler has given it up."""
+        """Its trial ends, but cannot report. Returns once the scheduler has dropped the worker."""
         cluster, lost = self.cluster, self.busy_worker()
         cluster.network.cut(lost)
         number = max(number for number, host in self.starts() if host == lost)
@@ -100,7 +100,7 @@ def tune_under_faults(cluster: Cluster, *flags: str, name: str = "tune") -> None
         run.advance(BATCH)
         workers = {trial.worker for trial in run.finished()[-BATCH:]}
         check(lost not in workers, "others take over from a worker that is cut off")
-        cluster.network.mend(lost)
+        cluster.network.reconnect(lost)
         cluster.add_worker()
     else:
         run.advance(BATCH)

@@ -10,11 +10,11 @@ from dask_opt.storage.formats._source import (
     MatrixSource,
     compressed_batches,
     dense_batches,
-    flattened,
+    flat_range_reader,
+    hdf5_text,
     open_hdf5,
+    range_reader,
     read_offsets,
-    slicer,
-    text_of,
 )
 from dask_opt.storage.matrix import EntryBatch
 
@@ -48,10 +48,10 @@ def _source(root: Any, request: MatrixRequest) -> MatrixSource:
 
     def batches() -> Iterator[EntryBatch]:
         if not sparse:
-            return dense_batches(flattened(node), shape, by_rows=True)
+            return dense_batches(flat_range_reader(node), shape, by_rows=True)
         by_rows = _kind(node) == "csr_matrix"
-        offsets = read_offsets(name, slicer(node["indptr"]), shape[not by_rows], entries)
-        indices, values = slicer(node["indices"]), slicer(node["data"])
+        offsets = read_offsets(name, range_reader(node["indptr"]), shape[not by_rows], entries)
+        indices, values = range_reader(node["indices"]), range_reader(node["data"])
         return compressed_batches(name, offsets, indices, values, by_rows=by_rows)
 
     axes = {"X": ("obs", "var"), "layers": ("obs", "var"), "obsp": ("obs", "obs")}
@@ -63,16 +63,16 @@ def _source(root: Any, request: MatrixRequest) -> MatrixSource:
 
 
 def _kind(node: Any) -> str:
-    return text_of(node.attrs.get("encoding-type", ""))
+    return hdf5_text(node.attrs.get("encoding-type", ""))
 
 
 def _index(root: Any, frame: str, count: int, name: str) -> tuple[str, ...] | None:
     if not frame or frame not in root or "_index" not in root[frame].attrs:
         return None
-    index = root[frame][text_of(root[frame].attrs["_index"])]
+    index = root[frame][hdf5_text(root[frame].attrs["_index"])]
     if _kind(index) == "nullable-string-array":
         index = index["values"]
     if getattr(index, "shape", None) != (count,):
         return None
     check_memory(name, f"its {count:,} labels", 100 * count)
-    return tuple(map(text_of, index[:]))
+    return tuple(map(hdf5_text, index[:]))

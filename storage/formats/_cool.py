@@ -17,12 +17,12 @@ from dask_opt.storage.formats._genome import choose_resolution, chromosome_rows
 from dask_opt.storage.formats._source import (
     MatrixRequest,
     MatrixSource,
+    check_indices,
     compressed_batches,
-    integers,
+    hdf5_text,
     open_hdf5,
+    range_reader,
     read_offsets,
-    slicer,
-    text_of,
 )
 from dask_opt.storage.matrix import Bins, EntryBatch, Mirror, check_finite, not_real_error
 
@@ -36,7 +36,7 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
         group = find_group(file, request)
         bins = read_bins(group, request)
         pixels = _Pixels(group, len(bins), chromosome_rows(bins, request), request.path)
-        mode = text_of(group.attrs.get("storage-mode", "symmetric-upper"))
+        mode = hdf5_text(group.attrs.get("storage-mode", "symmetric-upper"))
         if mode not in ("symmetric-upper", "square"):
             raise request.error(f"unknown storage mode {mode[:40]!r}")
         columns = {key: group["bins"][key] for key in group["bins"]}
@@ -79,15 +79,17 @@ def read_bins(group: Any, request: MatrixRequest) -> Bins:
     check_size(request.path, (count, count))
     names = group["chroms/name"]
     check_memory(request.path, f"its {count:,} bins", 64 * count + 8 * names.nbytes)
-    offsets = read_offsets(request.path, slicer(group["indexes/chrom_offset"]), len(names), count)
+    offsets = read_offsets(
+        request.path, range_reader(group["indexes/chrom_offset"]), len(names), count
+    )
     resolution = _bin_size(group)
     if request.resolution not in (None, resolution):
         raise request.error(f"its resolution is {resolution}, not {request.resolution}")
-    assembly = text_of(group.attrs.get("genome-assembly", "unknown"))
+    assembly = hdf5_text(group.attrs.get("genome-assembly", "unknown"))
     if not offsets[-1] == len(table["end"]) == count:
         raise request.error("the file is damaged: its bins do not fit its chromosomes")
     return Bins(
-        tuple(map(text_of, names[:])),
+        tuple(map(hdf5_text, names[:])),
         offsets,
         table["start"][:],
         table["end"][:],
@@ -112,7 +114,7 @@ class _Pixels:
         if self._counts.dtype.kind not in "biuf":
             raise not_real_error(name, self._counts.dtype)
         stored = min(len(self._columns), len(self._counts))
-        offsets = read_offsets(name, slicer(group["indexes/bin1_offset"]), bins, stored)
+        offsets = read_offsets(name, range_reader(group["indexes/bin1_offset"]), bins, stored)
         # An index that was never written reads as zeros, and would give an empty map.
         if offsets[-1] != int(group.attrs.get("nnz", stored)):
             raise InputError(f"{name}: the file is damaged: its index does not cover its pixels")
@@ -121,7 +123,7 @@ class _Pixels:
         self.whole = self.shape[0] == bins
 
     def batches(self) -> Iterator[EntryBatch]:
-        counts = slicer(self._counts)
+        counts = range_reader(self._counts)
         for rows, columns, values in compressed_batches(
             self._name, self.offsets, self._read_columns, counts, by_rows=True
         ):
@@ -145,7 +147,7 @@ class _Pixels:
         return rows
 
     def _read_columns(self, start: int, stop: int) -> IntArray:
-        columns = integers(self._name, self._columns[start:stop])
+        columns = check_indices(self._name, self._columns[start:stop])
         if len(columns) and (columns.min() < 0 or columns.max() >= self._bins):
             raise InputError(f"{self._name}: the file is damaged: a pixel lies outside its bins")
         return columns

@@ -34,7 +34,7 @@ def write_cool(
     cooler = import_extra("cooler", extra="hic", purpose="Writing a .cool file")
     import pandas as pd
 
-    symmetric, integral = _survey(blocks(), len(bins))
+    symmetric, integral = _is_symmetric_and_whole(blocks(), len(bins))
     dtype = np.int32 if integral else np.float64
     columns = {key: v for key, v in vectors.items() if len(v) == len(bins) and key not in _RESERVED}
     chrom = np.array(bins.names, dtype=object)[bins.chrom]
@@ -65,7 +65,7 @@ def write_cool(
     )
 
 
-def _survey(blocks: Iterable[csr_array], n: int) -> tuple[bool, bool]:
+def _is_symmetric_and_whole(blocks: Iterable[csr_array], n: int) -> tuple[bool, bool]:
     """Whether a matrix is symmetric to rounding (Ax = A'x for a random x), and holds integers."""
     probe = np.random.default_rng(0).uniform(1, 2, n)
     difference, scale = np.zeros(n), np.zeros(n)

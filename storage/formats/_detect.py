@@ -108,9 +108,9 @@ def read_first_bytes(path: str) -> bytes:
 
 def detect_format(request: MatrixRequest) -> MatrixFormat:
     path = request.path
-    if not os.path.isfile(path) and (format := _of_folder(path)):
+    if not os.path.isfile(path) and (format := _format_of_folder(path)):
         return format
-    head, named = read_first_bytes(path), _by_name(path)
+    head, named = read_first_bytes(path), _format_by_name(path)
     if not head:
         raise request.error("the file is empty")
     for format in _FORMATS:
@@ -126,10 +126,10 @@ def detect_format(request: MatrixRequest) -> MatrixFormat:
         return _BOEING
     if named is _MARKET or named is _BOEING:
         return named
-    return _of_text(request, named)
+    return _format_of_text(request, named)
 
 
-def _of_text(request: MatrixRequest, named: MatrixFormat | None) -> MatrixFormat:
+def _format_of_text(request: MatrixRequest, named: MatrixFormat | None) -> MatrixFormat:
     if request.part in _LAYOUTS:
         return _LAYOUTS[request.part]
     if (
@@ -143,9 +143,9 @@ def _of_text(request: MatrixRequest, named: MatrixFormat | None) -> MatrixFormat
     return _RAO if named is _RAO else _DENSE
 
 
-def _of_folder(path: str) -> MatrixFormat | None:
+def _format_of_folder(path: str) -> MatrixFormat | None:
     """The format of a store, or None if `path` is no folder."""
-    if is_url(path) and _by_name(path):
+    if is_url(path) and _format_by_name(path):
         return None
     if is_store(path):
         return STORE_FORMAT
@@ -162,7 +162,7 @@ def _of_folder(path: str) -> MatrixFormat | None:
     return None
 
 
-def _by_name(path: str) -> MatrixFormat | None:
+def _format_by_name(path: str) -> MatrixFormat | None:
     for format in _FORMATS:
         if format.suffix and re.search(rf"\.({format.suffix})(\.gz|\.bz2|\.xz)?$", path.lower()):
             return format
@@ -193,9 +193,9 @@ def find_matrices(folder: PathLike) -> list[str]:
             continue
         folders[:] = [name for name in folders if not name.startswith((".", "__MACOSX"))]
         # The collection describes NAME.rb in NAME.txt.
-        stems = {Path(name).stem for name in files if _by_name(name) in (_MARKET, _BOEING)}
+        stems = {Path(name).stem for name in files if _format_by_name(name) in (_MARKET, _BOEING)}
         for name in files:
-            format = _by_name(name)
+            format = _format_by_name(name)
             notes = _NOT_MATRIX.match(name) or (name.endswith(".txt") and name[:-4] in stems)
             if format and not name.startswith(".") and not (format is _DENSE and notes):
                 found.append(os.path.join(place, name))

@@ -28,7 +28,7 @@ _BYTES_PER_PIXEL = 2
 @contextmanager
 def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     hictkpy = import_extra("hictkpy", extra="hic", purpose="Reading a .hic file")
-    with _on_disk(request) as path:
+    with _local_copy(request) as path:
         summary = hictkpy.MultiResFile(path)
         resolution = choose_resolution([int(r) for r in summary.resolutions()], request)
         lengths = summary.chromosomes()
@@ -64,7 +64,7 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
 
 
 @contextmanager
-def _on_disk(request: MatrixRequest) -> Iterator[str]:
+def _local_copy(request: MatrixRequest) -> Iterator[str]:
     """hictkpy reads only plain local files."""
     if not is_url(request.path) and not request.path.lower().endswith((".gz", ".bz2", ".xz")):
         yield request.path

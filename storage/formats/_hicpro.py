@@ -70,7 +70,7 @@ def _read_bed(file: TextFile) -> tuple[Bins, int]:
     first, current = 1, None
     while (line := file.next_line(comments="#")) is not None:
         words = [word.strip('" ') for word in line.split("\t" if "\t" in line else None, 4)[:4]]
-        numbers = [value for word in words[1:] if (value := _natural(word)) is not None]
+        numbers = [value for word in words[1:] if (value := _whole_number(word)) is not None]
         if len(numbers) < max(2, len(words) - 1):
             if not starts and not numbers:
                 continue  # Column names, or a genome browser's "track" line.
@@ -99,7 +99,7 @@ def _read_bed(file: TextFile) -> tuple[Bins, int]:
     return _with_resolution(Bins(tuple(offsets), bounds, np.array(starts), np.array(ends))), first
 
 
-def _natural(word: str) -> int | None:
+def _whole_number(word: str) -> int | None:
     """A whole number, which R may have written as 1e+06."""
     value = to_number(word)
     return int(value) if value is not None and 0 <= value < 1e15 and value.is_integer() else None

@@ -19,7 +19,7 @@ from dask_opt.storage import check_memory, check_size, open_binary
 from dask_opt.storage.formats._source import (
     MatrixRequest,
     MatrixSource,
-    Take,
+    ReadRange,
     compressed_batches,
     dense_batches,
     read_offsets,
@@ -91,7 +91,7 @@ class _Stream:
         """Read the tag of the next element."""
         self.skip_to(-(-self.position // 8) * 8)
         (word,) = struct.unpack(self.order + "I", self.read(4))
-        if word >> 16:  # Up to four bytes share the tag's eight.
+        if word >> 16:  # Data of up to four bytes is stored inside the eight-byte tag.
             return _Element(word & 0xFFFF, self.position, word >> 16)
         (size,) = struct.unpack(self.order + "I", self.read(4))
         return _Element(word, self.position, size)
@@ -140,7 +140,7 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
             raise request.error("this is truncated, or no MATLAB file of version 5 or later")
         variables = dict(_walk_file(file, order))
 
-        def reader(variable: _Variable, element: _Element, dtype: Any = None) -> Take:
+        def reader(variable: _Variable, element: _Element, dtype: Any = None) -> ReadRange:
             stream = _Stream(stack.enter_context(open_binary(request.path)), order, variable.origin)
             return _reader(stream, element, dtype or element.dtype(order))
 
@@ -187,7 +187,7 @@ def _matrices(variables: dict[str, _Variable], request: MatrixRequest) -> list[s
     return numeric if request.part or not wide else wide
 
 
-def _reader(stream: _Stream, element: _Element, dtype: np.dtype[Any]) -> Take:
+def _reader(stream: _Stream, element: _Element, dtype: np.dtype[Any]) -> ReadRange:
     def take(start: int, stop: int) -> NDArray[Any]:
         if stop * dtype.itemsize > element.size:
             raise ValueError("an array is shorter than its size says")

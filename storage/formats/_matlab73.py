@@ -13,11 +13,11 @@ from dask_opt.storage.formats._source import (
     MatrixSource,
     compressed_batches,
     dense_batches,
-    flattened,
+    flat_range_reader,
+    hdf5_text,
     open_hdf5,
+    range_reader,
     read_offsets,
-    slicer,
-    text_of,
 )
 from dask_opt.storage.matrix import EntryBatch, not_real_error
 
@@ -42,10 +42,12 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
 
         def batches() -> Iterator[EntryBatch]:
             if not sparse:
-                return dense_batches(flattened(node), shape, by_rows=False)
-            offsets = read_offsets(request.path, slicer(node["jc"]), shape[1], entries)
-            rows = slicer(node.get("ir"))
-            return compressed_batches(request.path, offsets, rows, slicer(values), by_rows=False)
+                return dense_batches(flat_range_reader(node), shape, by_rows=False)
+            offsets = read_offsets(request.path, range_reader(node["jc"]), shape[1], entries)
+            rows = range_reader(node.get("ir"))
+            return compressed_batches(
+                request.path, offsets, rows, range_reader(values), by_rows=False
+            )
 
         labels, text = None, nodes.get(LABELS)
         if name == USUAL_NAMES[0] and text is not None and _shape(text)[0] == shape[0]:
@@ -70,7 +72,7 @@ def _walk(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:
 
 
 def _class(node: Any) -> str:
-    return text_of(node.attrs.get("MATLAB_class", ""))
+    return hdf5_text(node.attrs.get("MATLAB_class", ""))
 
 
 def _shape(node: Any) -> tuple[int, int]:

@@ -81,8 +81,8 @@ def _read_banner(file: TextFile) -> tuple[bool, bool, Mirror]:
     return layout == "array", field == "pattern", _MIRRORS[symmetry]
 
 
-def _counted(file: TextFile, columns: int, count: int) -> Iterator[tuple[int, NumberBlock]]:
-    """Blocks of exactly `count` entries in all, each after the number that came before it."""
+def _counted_blocks(file: TextFile, columns: int, count: int) -> Iterator[tuple[int, NumberBlock]]:
+    """Pairs of the number of entries so far and the next block. There must be `count` in all."""
     seen = 0
     for block in file.number_blocks(columns, comments="%"):
         if seen + len(block.values) > count:
@@ -107,7 +107,7 @@ def _sparse_entries(
                 f"{file.name}: its header says 'pattern', so its values are ignored", stacklevel=1
             )
             width = 3
-    for _, block in _counted(file, width, count):
+    for _, block in _counted_blocks(file, width, count):
         rows = whole_numbers(block, 0, 1, shape[0], "row") - 1
         columns = whole_numbers(block, 1, 1, shape[1], "column") - 1
         yield rows, columns, np.ones(len(rows)) if pattern else block.values[:, 2]
@@ -120,7 +120,7 @@ def _dense_entries(
     check_memory(file.name, f"the offsets of its {n:,} columns", 32 * n)
     first_rows = np.arange(n) + (mirror is Mirror.SKEW) if mirror else np.zeros(n, dtype=np.int64)
     offsets = np.concatenate([[0], np.cumsum(m - first_rows)])
-    for start, block in _counted(file, 1, count):
+    for start, block in _counted_blocks(file, 1, count):
         stop = start + len(block.values)
         columns = expand_offsets(offsets, start, stop)
         rows = np.arange(start, stop) - offsets[columns] + first_rows[columns]

@@ -17,11 +17,11 @@ from dask_opt.storage import check_memory, check_size, open_binary
 from dask_opt.storage.formats._source import (
     MatrixRequest,
     MatrixSource,
+    batch_ranges,
+    check_indices,
     compressed_batches,
     dense_batches,
-    integers,
     read_offsets,
-    spans,
 )
 from dask_opt.storage.matrix import EntryBatch, not_real_error
 
@@ -81,7 +81,7 @@ def open_npz(request: MatrixRequest) -> Iterator[MatrixSource]:
         layout = array("format", "SU").read().astype(str).item() if "format" in names else None
         if layout is None:
             raise request.error("it does not say 'csr' or 'csc'. Use scipy.sparse.save_npz.")
-        shape = _matrix_shape(integers(request.path, array("shape").read()).tolist(), request)
+        shape = _matrix_shape(check_indices(request.path, array("shape").read()).tolist(), request)
         entries = array("data").size
         check_size(request.path, shape, entries)
         yield MatrixSource(
@@ -117,8 +117,8 @@ def _sparse_entries(
         )
     elif layout == "coo":
         rows, columns = array("row"), array("col")
-        for span in spans(0, data.size):
-            places = [integers(name, axis.take(*span)) for axis in (rows, columns)]
+        for span in batch_ranges(0, data.size):
+            places = [check_indices(name, axis.take(*span)) for axis in (rows, columns)]
             yield places[0], places[1], data.take(*span)
     elif layout in ("bsr", "dia"):
         check_memory(name, f"its {data.size:,} entries", 48 * data.size + 16 * max(shape))

@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 
 from dask_opt import IntArray
 from dask_opt.storage import check_size
-from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool, read_offsets, spans
+from dask_opt.storage.formats._source import (
+    MatrixRequest,
+    MatrixSource,
+    Spool,
+    batch_ranges,
+    read_offsets,
+)
 from dask_opt.storage.matrix import EntryBatch, Mirror, expand_offsets, not_real_error
 from dask_opt.storage.text import TextFile, open_text, quote_for_message, to_number
 
@@ -63,9 +69,9 @@ def parse(file: TextFile, scratch: str | None) -> MatrixSource:
         rows = _Section(file, layouts[1], count, "row indices")
         values = None if field in "pq" else _Section(file, layouts[2], count, "values")
         with Spool(scratch) as spool:  # All indices come before the first value.
-            for start, stop in spans(0, count):
+            for start, stop in batch_ranges(0, count):
                 spool.add(rows.integers(start, stop) - 1)
-            for (start, stop), (indices,) in zip(spans(0, count), spool, strict=True):
+            for (start, stop), (indices,) in zip(batch_ranges(0, count), spool, strict=True):
                 numbers = np.ones(stop - start) if values is None else values.take(stop - start)
                 yield indices, expand_offsets(offsets, start, stop), numbers
 
@@ -92,7 +98,7 @@ class _Section:
         self._numbers: list[float] = []
 
     def integers(self, start: int, stop: int) -> IntArray:
-        pieces = [self.take(high - low) for low, high in spans(start, stop)]
+        pieces = [self.take(high - low) for low, high in batch_ranges(start, stop)]
         values = np.concatenate(pieces)
         if not ((values == np.floor(values)) & (np.abs(values) < 2.0**53)).all():
             raise self._file.error(f"the {self._what} up to here are not all whole numbers")

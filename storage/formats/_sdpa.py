@@ -113,7 +113,7 @@ def _check_sizes(file: TextFile, sizes: tuple[int, ...]) -> None:
 
 @dataclass(frozen=True)
 class _Body:
-    """All numbers after the header; and of each line that has any, its number and their count."""
+    """All numbers after the header, and for each line its line number and how many it holds."""
 
     numbers: FloatArray
     lines: IntArray
@@ -263,7 +263,7 @@ def _from_sparse(file: TextFile, body: _Body, c: FloatArray, sizes: tuple[int, .
 def _repeats(table: FloatArray, row: FloatArray, column: FloatArray) -> tuple[BoolArray, BoolArray]:
     """Entries that were given before, and those that only mirror one across the diagonal.
 
-    Solvers disagree on whether a repeat adds or replaces, so it has no meaning to go by.
+    Solvers disagree on whether a repeat adds or replaces, so a file with one is ambiguous.
     """
     k, block, i, _, value = table.T
     order = np.lexsort((i, column, row, block, k))

@@ -1,4 +1,4 @@
-"""What every matrix reader is given and gives back, and the pieces that several share."""
+"""The request that a format's reader gets, the source that it returns, and shared helpers."""
 
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -19,7 +19,7 @@ from dask_opt.storage.text import NumberBlock
 BATCH_ENTRIES = 1 << 19
 
 #: Gives an array's items from `start` up to `stop`. Each call starts where the last one stopped.
-Take = Callable[[int, int], NDArray[Any]]
+ReadRange = Callable[[int, int], NDArray[Any]]
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,12 @@ class MatrixSource:
     shape: tuple[int, int]
     #: The entries that the file holds, or an estimate.
     entries: int
-    #: Reads them, once.
+    #: Reads the entries. It can be called only once.
     batches: Callable[[], Iterable[EntryBatch]]
     mirror: Mirror = Mirror.NONE
     #: A faster way to the stored entries in memory, as sorted rows.
     rows: Callable[[], csr_array] | None = None
-    #: Whether `entries` is known to be no more than will be in memory.
+    #: False if `entries` may be too high, and so is no ground to refuse the file as too large.
     exact: bool = True
     bins: Bins | None = None
     labels: tuple[str, ...] | None = None
@@ -77,20 +77,20 @@ class MatrixSource:
     companions: tuple[str, ...] = ()
 
 
-def spans(start: int, stop: int) -> Iterator[tuple[int, int]]:
+def batch_ranges(start: int, stop: int) -> Iterator[tuple[int, int]]:
     return ((at, min(at + BATCH_ENTRIES, stop)) for at in range(start, stop, BATCH_ENTRIES))
 
 
-def slicer(array: Any) -> Take:
+def range_reader(array: Any) -> ReadRange:
     """Read an HDF5 or zarr array."""
     return lambda start, stop: np.asarray(array[start:stop])
 
 
-def read_offsets(name: str, take: Take, count: int, entries: int, base: int = 0) -> IntArray:
+def read_offsets(name: str, take: ReadRange, count: int, entries: int, base: int = 0) -> IntArray:
     """Where each of `count` rows or columns starts among at most `entries` entries."""
     check_size(name, (count, 0), entries)
     check_memory(name, f"the offsets of its {count:,} rows or columns", 24 * count)
-    offsets = integers(name, take(0, count + 1)).astype(np.int64) - base
+    offsets = check_indices(name, take(0, count + 1)).astype(np.int64) - base
     if offsets.shape != (count + 1,) or offsets[0] != 0 or (offsets[1:] < offsets[:-1]).any():
         raise InputError(f"{name}: the file is damaged: its offsets do not rise from {base}")
     if offsets[-1] > entries:
@@ -101,34 +101,39 @@ def read_offsets(name: str, take: Take, count: int, entries: int, base: int = 0)
     return offsets
 
 
-def integers(name: str, values: NDArray[Any]) -> IntArray:
+def check_indices(name: str, values: NDArray[Any]) -> IntArray:
     if values.dtype.kind not in "iu" or values.ndim != 1:
         raise InputError(f"{name}: the file is damaged: its indices are not a list of integers")
     return values
 
 
 def compressed_batches(
-    name: str, offsets: IntArray, indices: Take, values: Take, *, by_rows: bool
+    name: str, offsets: IntArray, indices: ReadRange, values: ReadRange, *, by_rows: bool
 ) -> Iterator[EntryBatch]:
     """The entries of compressed sparse rows, or columns."""
-    for start, stop in spans(int(offsets[0]), int(offsets[-1])):
-        outer, inner = expand_offsets(offsets, start, stop), integers(name, indices(start, stop))
+    for start, stop in batch_ranges(int(offsets[0]), int(offsets[-1])):
+        outer, inner = (
+            expand_offsets(offsets, start, stop),
+            check_indices(name, indices(start, stop)),
+        )
         numbers = values(start, stop)
         if not inner.shape == numbers.shape == (stop - start,):
             raise InputError(f"{name}: the file is truncated after {start:,} entries or so")
         yield (outer, inner, numbers) if by_rows else (inner, outer, numbers)
 
 
-def dense_batches(take: Take, shape: tuple[int, int], *, by_rows: bool) -> Iterator[EntryBatch]:
+def dense_batches(
+    take: ReadRange, shape: tuple[int, int], *, by_rows: bool
+) -> Iterator[EntryBatch]:
     """The nonzeros of a dense matrix that `take` gives as one long array."""
-    for start, stop in spans(0, shape[0] * shape[1]):
+    for start, stop in batch_ranges(0, shape[0] * shape[1]):
         values = take(start, stop)
         nonzero = np.flatnonzero(values)
         outer, inner = np.divmod(nonzero + start, shape[1 if by_rows else 0])
         yield (outer, inner, values[nonzero]) if by_rows else (inner, outer, values[nonzero])
 
 
-def flattened(array: Any) -> Take:
+def flat_range_reader(array: Any) -> ReadRange:
     """Read a two-dimensional HDF5 or zarr array as one long one."""
     width = array.shape[1]
 
@@ -168,16 +173,16 @@ class Spool:
     def add(self, *arrays: NDArray[Any]) -> None:
         self._records.append(len(arrays))
         for array in arrays:
-            np.lib.format.write_array(_Plain(self._file), array, allow_pickle=False)
+            np.lib.format.write_array(_WithoutFileno(self._file), array, allow_pickle=False)
 
     def __iter__(self) -> Iterator[list[NDArray[Any]]]:
         self._file.seek(0)
         for count in self._records:
-            yield [np.lib.format.read_array(_Plain(self._file)) for _ in range(count)]
+            yield [np.lib.format.read_array(_WithoutFileno(self._file)) for _ in range(count)]
 
 
-class _Plain:
-    """Hides a file's descriptor from NumPy, whose asking for it would force a spool to disk."""
+class _WithoutFileno:
+    """A file without ``fileno``. NumPy would call it, which moves a spooled file to disk."""
 
     def __init__(self, file: Any) -> None:
         self.read, self.write = file.read, file.write
@@ -195,6 +200,6 @@ def open_hdf5(path: str) -> Iterator[Any]:
             yield file
 
 
-def text_of(value: Any) -> str:
+def hdf5_text(value: Any) -> str:
     """An HDF5 string, which h5py gives as bytes or as text."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)

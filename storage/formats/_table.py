@@ -50,7 +50,7 @@ class Table:
     ignored: tuple[str, ...] = ()
 
 
-class _Columns:
+class _TableColumns:
     """A table's columns, parted into numbers and text. Iterating gives blocks of the numbers."""
 
     def __init__(self, table: DelimitedTable, label: int | None = None) -> None:
@@ -176,7 +176,7 @@ def read_table(
 
 
 def _collect(table: DelimitedTable, label: int | None) -> Table:
-    columns, blocks, size = _Columns(table, label), [], 0
+    columns, blocks, size = _TableColumns(table, label), [], 0
     for block in columns:
         blocks.append(block)
         size += block.nbytes
@@ -245,7 +245,7 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     """A dense matrix, perhaps with names for its rows and columns."""
     with Spool(request.scratch) as spool:
         with open_delimited(request.path) as table:
-            columns = _Columns(table)
+            columns = _TableColumns(table)
             width, rows, count = len(columns.numeric), 0, 0
             if len(columns.texts) > 1:
                 line, cells = table.sample[0]

@@ -57,7 +57,7 @@ def open_rao(request: MatrixRequest) -> Iterator[MatrixSource]:
     resolution = request.resolution
     if resolution is None and match:
         resolution = round(float(match[3]) * (1000 if match[4] in "kK" else 10**6)) or None
-    between = _is_between(match)
+    between = _is_between_chromosomes(match)
     with Spool(request.scratch) as spool:
         count, highest, divisor = 0, np.zeros(2, dtype=np.int64), 0
         for block in triplet_blocks(request.path):
@@ -111,7 +111,7 @@ def open_triplets(request: MatrixRequest) -> Iterator[MatrixSource]:
 def describe_without_reading(format: str, request: MatrixRequest, size: int) -> MatrixInfo:
     """What the name and the size of a large text file without a header tell."""
     match = _RAO_NAME.search(posixpath.basename(request.path)) if format == "RAWobserved" else None
-    within = format == "RAWobserved" and not _is_between(match)
+    within = format == "RAWobserved" and not _is_between_chromosomes(match)
     symmetric = within or request.part == "triangle"
     nnz = size // BYTES_PER_LINE * (2 if symmetric else 1)
     if request.path.lower().endswith((".gz", ".bz2", ".xz")):
@@ -120,5 +120,5 @@ def describe_without_reading(format: str, request: MatrixRequest, size: int) -> 
     return MatrixInfo(format, None, nnz, symmetric, names, (request.path,))
 
 
-def _is_between(match: re.Match[str] | None) -> bool:
+def _is_between_chromosomes(match: re.Match[str] | None) -> bool:
     return bool(match and match[2] and match[2].lower() != match[1][3:].lower())

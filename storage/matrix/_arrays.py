@@ -21,7 +21,7 @@ TEXT = "string"
 _LEVEL = 5
 
 
-class DamagedError(Exception):
+class DamagedStoreError(Exception):
     """A part of a store is missing or corrupt."""
 
 
@@ -31,7 +31,7 @@ def write_group(folder: Folder, attributes: Mapping[str, Any]) -> None:
 
 
 @dataclass(frozen=True)
-class Array:
+class ZarrArray:
     """An array of `length` items of `dtype` (a NumPy name, or `TEXT`), `chunk` to a file."""
 
     folder: Folder
@@ -118,12 +118,12 @@ class Array:
     def _load(self, k: int) -> bytes:
         content = self.folder.get(f"c.{k}")
         if content is None:
-            raise DamagedError(f"chunk {k} of {self.folder.name!r} is missing")
+            raise DamagedStoreError(f"chunk {k} of {self.folder.name!r} is missing")
         packed = content[:-4]
         size = int.from_bytes(packed[4:8], "little")
         fits = self.dtype == TEXT or size == self.chunk * self._type.itemsize
         if len(packed) < 16 or not fits or content[-4:] != _checksum(packed):
-            raise DamagedError(f"chunk {k} of {self.folder.name!r} is corrupt")
+            raise DamagedStoreError(f"chunk {k} of {self.folder.name!r} is corrupt")
         return packed
 
 

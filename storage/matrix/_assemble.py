@@ -12,7 +12,13 @@ from scipy.sparse import coo_array, csr_array
 
 from dask_opt import InputError, IntArray
 from dask_opt.storage import check_memory, check_size, describe_error
-from dask_opt.storage.matrix._csr import canonical_csr, check_finite, cut_rows, not_finite, place
+from dask_opt.storage.matrix._csr import (
+    canonical_csr,
+    check_finite,
+    cut_rows,
+    describe_entry,
+    not_finite_error,
+)
 
 #: Rows, columns (both from 0) and values.
 EntryBatch = tuple[NDArray[Any], NDArray[Any], NDArray[Any]]
@@ -27,7 +33,7 @@ _RECORD = np.dtype([("row", np.int32), ("column", np.int32), ("value", np.float6
 
 
 class Mirror(IntEnum):
-    """What an entry says of its mirror image: the factor between the two, or nothing."""
+    """The factor from a stored entry (i, j) to the entry (j, i) that it implies, if any."""
 
     NONE = 0
     SYMMETRIC = 1
@@ -44,7 +50,7 @@ def assemble_csr(
     """The matrix of these entries. Repeated entries add up, and zeros are dropped."""
     _check_shape(name, shape, mirror)
     kept, count = [], 0
-    for batch in _checked(batches, shape, name, mirror):
+    for batch in _checked_batches(batches, shape, name, mirror):
         kept.append(batch)
         count += len(batch[0])
         # What is kept so far is in memory already.
@@ -59,8 +65,8 @@ def add_mirror_entries(stored: csr_array, name: str, mirror: Mirror) -> csr_arra
         image = stored.T.tocsr()
         if mirror is Mirror.SKEW:
             image.data *= -1
-        stored = _overlay(stored, image, name, 0)
-    return _finish(stored, name, 0)
+        stored = _merge_mirror_image(stored, image, name, 0)
+    return _finish_rows(stored, name, 0)
 
 
 def assemble_row_blocks(
@@ -77,7 +83,7 @@ def assemble_row_blocks(
     result in a nameless file in the folder `scratch`.
     """
     _check_shape(name, shape, mirror)
-    runs = _runs(_checked(batches, shape, name, mirror))
+    runs = _runs(_checked_batches(batches, shape, name, mirror))
     run = next(runs)
     if len(run[0]) < RUN_ENTRIES:
         yield add_mirror_entries(_to_rows(run, shape), name, mirror)
@@ -85,7 +91,7 @@ def assemble_row_blocks(
     try:
         with tempfile.TemporaryFile(dir=scratch) as file:
             counts = np.zeros(shape[0] + 1, dtype=np.int64)
-            stored, images = _Spill(file, counts[1:]), _Spill(file, counts[1:])
+            stored, images = _SortedRuns(file, counts[1:]), _SortedRuns(file, counts[1:])
             while len(run[0]):
                 stored.add(*run)
                 if mirror:
@@ -94,17 +100,19 @@ def assemble_row_blocks(
             for start, stop in cut_rows(np.cumsum(counts, out=counts), RUN_ENTRIES):
                 block = stored.take(start, stop, shape[1])
                 if mirror:
-                    block = _overlay(block, images.take(start, stop, shape[1]), name, start)
-                yield _finish(block, name, start)
+                    block = _merge_mirror_image(
+                        block, images.take(start, stop, shape[1]), name, start
+                    )
+                yield _finish_rows(block, name, start)
     except OSError as error:
         folder = scratch or tempfile.gettempdir()
         raise InputError(f"{name}: cannot sort it in {folder}: {describe_error(error)}") from None
 
 
-class _Spill:
+class _SortedRuns:
     """Runs of entries in a file, each sorted by row, to be taken out in rising ranges of rows."""
 
-    #: The row of every so-manieth entry of a run stays in memory, to find a range in the file.
+    #: One in this many entries has its row kept in memory, as an index into the file.
     STRIDE = 1024
 
     def __init__(self, file: IO[bytes], counts: NDArray[np.int64]) -> None:
@@ -148,7 +156,7 @@ def _check_shape(name: str, shape: tuple[int, int], mirror: Mirror) -> None:
         raise InputError(f"{name}: a matrix of {shape[0]} x {shape[1]} cannot be symmetric")
 
 
-def _checked(
+def _checked_batches(
     batches: Iterable[EntryBatch], shape: tuple[int, int], name: str, mirror: Mirror
 ) -> Iterator[EntryBatch]:
     for rows, columns, values in batches:
@@ -162,17 +170,16 @@ def _checked(
             or columns.max() >= shape[1]
         ):
             at = ((rows < 0) | (columns < 0) | (rows >= shape[0]) | (columns >= shape[1])).argmax()
-            raise InputError(
-                f"{name}: {place(rows[at], columns[at])} lies outside its {shape[0]} x {shape[1]}"
-            )
+            where = describe_entry(rows[at], columns[at])
+            raise InputError(f"{name}: {where} lies outside its {shape[0]} x {shape[1]}")
         values = values.astype(np.float64, copy=False)
         if not (finite := np.isfinite(values)).all():
             at = finite.argmin()
-            raise not_finite(name, rows[at], columns[at], values[at])
+            raise not_finite_error(name, rows[at], columns[at], values[at])
         if not (nonzero := values != 0).all():
             rows, columns, values = rows[nonzero], columns[nonzero], values[nonzero]
         if mirror is Mirror.SKEW and (bad := rows == columns).any():
-            where = place(rows[bad.argmax()], rows[bad.argmax()])
+            where = describe_entry(rows[bad.argmax()], rows[bad.argmax()])
             raise InputError(f"{name}: it claims to be skew-symmetric, but {where} is not zero")
         # Copies, so that a view does not keep a reader's larger buffer alive.
         yield rows.astype(np.int32), columns.astype(np.int32), np.ascontiguousarray(values)
@@ -211,7 +218,9 @@ def _to_rows(batch: EntryBatch, shape: tuple[int, int]) -> csr_array:
     return coo_array((batch[2], batch[:2]), shape=shape).tocsr()
 
 
-def _overlay(stored: csr_array, image: csr_array, name: str, first_row: int) -> csr_array:
+def _merge_mirror_image(
+    stored: csr_array, image: csr_array, name: str, first_row: int
+) -> csr_array:
     """Stored entries and mirror images together. An entry that is given as both counts once."""
     for side in (1, -1):
         if _within_triangle(stored, first_row, side) and _within_triangle(image, first_row, -side):
@@ -228,8 +237,8 @@ def _overlay(stored: csr_array, image: csr_array, name: str, first_row: int) -> 
         at = differ.argmax()
         raise InputError(
             f"{name}: it should hold one triangle, but gives {both.data[at]:.17g} for "
-            f"{place(first_row + both.row[at], both.col[at])}, and its mirror image makes that "
-            f"{others[at]:.17g}"
+            f"{describe_entry(first_row + both.row[at], both.col[at])}, "
+            f"and its mirror image makes that {others[at]:.17g}"
         )
     return stored + (image - both.tocsr())
 
@@ -246,7 +255,7 @@ def _within_triangle(rows: csr_array, first_row: int, side: int) -> bool:
     return bool((side * (rows.indices[inner] - filled - first_row) >= 0).all())
 
 
-def _finish(rows: csr_array, name: str, first_row: int) -> csr_array:
+def _finish_rows(rows: csr_array, name: str, first_row: int) -> csr_array:
     if (rows.data == 0).any():
         rows.eliminate_zeros()
     check_finite(rows, name, first_row)  # Sums of repeated entries can overflow.

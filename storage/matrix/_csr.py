@@ -44,15 +44,15 @@ def check_finite(rows: csr_array, name: str, first_row: int = 0) -> None:
     if not finite.all():
         at = int(finite.argmin())
         row = first_row + int(np.searchsorted(rows.indptr, at, side="right")) - 1
-        raise not_finite(name, row, rows.indices[at], rows.data[at])
+        raise not_finite_error(name, row, rows.indices[at], rows.data[at])
 
 
-def not_finite(name: str, row: int, column: int, value: float) -> InputError:
+def not_finite_error(name: str, row: int, column: int, value: float) -> InputError:
     word = "NaN" if np.isnan(value) else "infinite"
-    return InputError(f"{name}: the entry in {place(row, column)} is {word}")
+    return InputError(f"{name}: the entry in {describe_entry(row, column)} is {word}")
 
 
-def place(row: int, column: int) -> str:
+def describe_entry(row: int, column: int) -> str:
     """An entry's place for a message, given from 0."""
     return f"row {int(row) + 1}, column {int(column) + 1} (counting from 1)"
 

@@ -73,8 +73,8 @@ class Folder:
             shutil.rmtree(self.path)
 
     def replace_with(self, other: Self, marker: str) -> None:
-        """Take on the content of `other`. The file `marker` is here only beside a whole content."""
-        # A name that `other` implies lets a later writer find it, should this one be killed.
+        """Move `other` here. The file `marker` is never present while the content is partial."""
+        # Named after `other`, so that the next writer can remove it if this one is killed.
         old = replace(other, path=other.path + "-old")
         with suppress(FileNotFoundError):
             os.rename(self.path, old.path)

@@ -9,8 +9,8 @@ from typing import Any
 from dask_opt import FloatArray, InputError, Status
 from dask_opt.conic import ConicResult
 from dask_opt.storage import PathLike, check_memory, describe_error
-from dask_opt.storage.matrix import _store_replacement as layout
-from dask_opt.storage.matrix._arrays import Array, DamagedError, write_group
+from dask_opt.storage.matrix import _store_replacement as replacement
+from dask_opt.storage.matrix._arrays import DamagedStoreError, ZarrArray, write_group
 from dask_opt.storage.matrix._folder import Folder, folder_at
 from dask_opt.storage.matrix._sdp_problem import packed_block_lengths, unpack_blocks
 
@@ -57,8 +57,8 @@ def summarize_sdp_result(result: ConicResult) -> dict[str, Any]:
     return {"status": str(result.status), **finite}
 
 
-def _array(folder: Folder, key: str, length: int) -> Array:
-    return Array(folder.child(key), "float64", length, max(1, min(_CHUNK, length)))
+def _array(folder: Folder, key: str, length: int) -> ZarrArray:
+    return ZarrArray(folder.child(key), "float64", length, max(1, min(_CHUNK, length)))
 
 
 def write_sdp_solution(
@@ -71,23 +71,23 @@ def write_sdp_solution(
         vectors["certificate"] = result.certificate
     manifest = {
         "kind": KIND,
-        "format_version": layout.FORMAT_VERSION,
+        "format_version": replacement.FORMAT_VERSION,
         "variables": len(result.x),
         "block_sizes": list(block_sizes),
         "attrs": {**attrs, **summarize_sdp_result(result)},
     }
     try:
-        staging = layout.begin(place, name, kind=KIND)
+        staging = replacement.begin_staging(place, name, kind=KIND)
         try:
             for key, values in vectors.items():
                 array = _array(staging, key, len(values))
                 array.folder.make()
                 array.write(0, values)
                 array.write_metadata()
-            write_group(staging, {layout.KEY: manifest})
-            layout.publish(staging, place, name, kind=KIND)
+            write_group(staging, {replacement.MANIFEST_KEY: manifest})
+            replacement.publish(staging, place, name, kind=KIND)
         finally:
-            layout.discard(staging, place)
+            replacement.discard_staging(staging, place)
     except OSError as error:
         raise InputError(f"{name}: cannot write this solution: {describe_error(error)}") from None
 
@@ -95,7 +95,7 @@ def write_sdp_solution(
 def solution_input_name(url: PathLike) -> str | None:
     """The name of the input whose solution is at `url`, if there is one."""
     try:
-        found = layout.locate(folder_at(url), os.fspath(url), kind=KIND)
+        found = replacement.find_store(folder_at(url), os.fspath(url), kind=KIND)
         return None if found is None else str(found[1]["attrs"]["input"])
     except (LookupError, TypeError, OSError):
         return None
@@ -111,12 +111,12 @@ def read_solution(url: PathLike) -> SDPSolution:
     """
     name = os.fspath(url)
     try:
-        if (found := layout.locate(folder_at(url), name, kind=KIND)) is None:
+        if (found := replacement.find_store(folder_at(url), name, kind=KIND)) is None:
             raise InputError(f"{name}: there is no SDP solution here")
         return _load(*found, name)
     except InputError:
         raise
-    except (DamagedError, OSError) as error:
+    except (DamagedStoreError, OSError) as error:
         raise InputError(f"{name}: cannot read this solution: {describe_error(error)}") from None
     except (LookupError, TypeError, ValueError, OverflowError):
         raise InputError(f"{name}: this solution's zarr.json is damaged") from None

@@ -13,11 +13,11 @@ from scipy.sparse import csr_array
 
 from dask_opt import InputError, IntArray
 from dask_opt.storage import PathLike, check_memory, check_size, describe_error, is_url
-from dask_opt.storage.matrix._arrays import TEXT, Array, DamagedError
+from dask_opt.storage.matrix._arrays import TEXT, DamagedStoreError, ZarrArray
 from dask_opt.storage.matrix._bins import Bins
 from dask_opt.storage.matrix._csr import BLOCK_ENTRIES, canonical_csr, cut_rows
 from dask_opt.storage.matrix._folder import Folder, folder_at
-from dask_opt.storage.matrix._store_replacement import locate, read_manifest
+from dask_opt.storage.matrix._store_replacement import find_store, read_manifest
 
 #: What may name an array inside a store.
 ARRAY_NAME = r"[A-Za-z0-9][\w.+-]{0,99}"
@@ -133,7 +133,7 @@ class MatrixStore:
             indices = self._array("indices").read(low, high)
             # Compiled loops trust these indices with memory.
             if high > low and indices.view(np.uint32).max() >= self.shape[1]:
-                raise DamagedError("a column index is out of range")
+                raise DamagedStoreError("a column index is out of range")
             data = self._array("data").read(low, high)
         return canonical_csr(data, indices, offsets - low, (stop - start, self.shape[1]))
 
@@ -143,7 +143,7 @@ class MatrixStore:
         check_memory(self.url, f"the offsets of {stop - start:,} rows", 16 * (stop - start))
         offsets = self._array("indptr").read(start, stop + 1)
         if offsets[0] < 0 or offsets[-1] > self.nnz or (offsets[1:] < offsets[:-1]).any():
-            raise DamagedError("its row offsets are out of order")
+            raise DamagedStoreError("its row offsets are out of order")
         return offsets
 
     def _names(self, key: str) -> tuple[str, ...] | None:
@@ -152,10 +152,10 @@ class MatrixStore:
         with self._reading():
             return tuple(self._read(key))
 
-    def _array(self, key: str) -> Array:
+    def _array(self, key: str) -> ZarrArray:
         if key not in self._arrays:
-            raise DamagedError(f"it lacks the array {key!r}")
-        return Array(self._folder.child(key), *self._arrays[key])
+            raise DamagedStoreError(f"it lacks the array {key!r}")
+        return ZarrArray(self._folder.child(key), *self._arrays[key])
 
     def _read(self, key: str) -> NDArray[Any]:
         array = self._array(key)
@@ -168,7 +168,7 @@ class MatrixStore:
         try:
             try:
                 yield
-            except (DamagedError, RuntimeError) as error:
+            except (DamagedStoreError, RuntimeError) as error:
                 self._check_unchanged()
                 raise InputError(f"{self.url}: this store is damaged: {error}") from None
             self._check_unchanged()
@@ -189,7 +189,7 @@ def _parse(key: str, dtype: str, length: int, chunk: int) -> tuple[str, int, int
     return dtype, int(length), int(chunk)
 
 
-def absolute(url: PathLike) -> str:
+def absolute_location(url: PathLike) -> str:
     """A path or URL that means the same in any working directory."""
     return os.fspath(url) if is_url(url) else os.path.abspath(url)
 
@@ -211,12 +211,12 @@ def open_store(url: PathLike) -> MatrixStore:
     ((2, 2), 3, {'tol': 1e-06})
     """
     try:
-        found = locate(folder_at(url), str(url))
+        found = find_store(folder_at(url), str(url))
     except OSError as error:
         raise InputError(f"{url}: cannot read this store: {describe_error(error)}") from None
     if found is None:
         raise InputError(f"{url}: no matrix store is here, or only an incomplete one")
-    return MatrixStore(absolute(url), *found)
+    return MatrixStore(absolute_location(url), *found)
 
 
 def is_store(url: PathLike) -> bool:
@@ -229,7 +229,7 @@ def is_store(url: PathLike) -> bool:
     """
     folder = folder_at(url)
     try:
-        return locate(folder, str(url)) is not None
+        return find_store(folder, str(url)) is not None
     except InputError:
         return True
     except OSError:

@@ -15,8 +15,8 @@ from dask_opt.storage.matrix._arrays import METADATA
 from dask_opt.storage.matrix._folder import Folder
 
 FORMAT_VERSION = 1
-#: The key of the root group's attributes under which all that is not anndata's stands.
-KEY = "dask_opt"
+#: The root group's attribute that holds our manifest. The other attributes are anndata's.
+MANIFEST_KEY = "dask_opt"
 
 _MEMBERS = {"data", "indices", "indptr", "bins", "labels", "column_labels", "vectors", METADATA}
 
@@ -24,7 +24,7 @@ _MEMBERS = {"data", "indices", "indptr", "bins", "labels", "column_labels", "vec
 def read_manifest(folder: Folder, name: str, kind: str = "matrix") -> dict[str, Any] | None:
     """The store's own attributes, or None if `folder` holds no whole store of this `kind`."""
     try:
-        manifest = json.loads(folder.get(METADATA) or b"")["attributes"][KEY]
+        manifest = json.loads(folder.get(METADATA) or b"")["attributes"][MANIFEST_KEY]
         found, version = manifest["kind"], int(manifest["format_version"])
     except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
         return None
@@ -38,7 +38,9 @@ def read_manifest(folder: Folder, name: str, kind: str = "matrix") -> dict[str, 
     return dict(manifest)
 
 
-def locate(place: Folder, name: str, kind: str = "matrix") -> tuple[Folder, dict[str, Any]] | None:
+def find_store(
+    place: Folder, name: str, kind: str = "matrix"
+) -> tuple[Folder, dict[str, Any]] | None:
     """The folder and manifest of the store that belongs at `place`."""
     if manifest := read_manifest(place, name, kind):
         return place, manifest
@@ -49,7 +51,7 @@ def locate(place: Folder, name: str, kind: str = "matrix") -> tuple[Folder, dict
     return None
 
 
-def begin(place: Folder, name: str, kind: str = "matrix") -> Folder:
+def begin_staging(place: Folder, name: str, kind: str = "matrix") -> Folder:
     """A new staging folder for `place`, after tidying what killed writers left."""
     if (staged := _pointed_at(place)) is not None:
         if read_manifest(staged, name, kind) and not read_manifest(place, name, kind):
@@ -76,7 +78,7 @@ def publish(staging: Folder, place: Folder, name: str, kind: str = "matrix") -> 
     place.parent.delete(_pointer(place))
 
 
-def discard(staging: Folder, place: Folder) -> None:
+def discard_staging(staging: Folder, place: Folder) -> None:
     """Remove a staging folder, unless it is on its way into place and may be the only copy."""
     if _pointed_at(place) != staging:
         staging.remove()

@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 
 from dask_opt import InputError, IntArray
 from dask_opt.storage import PathLike, check_size, describe_error
-from dask_opt.storage.matrix import _store_replacement as layout
-from dask_opt.storage.matrix._arrays import TEXT, Array, DamagedError, write_group
+from dask_opt.storage.matrix import _store_replacement as replacement
+from dask_opt.storage.matrix._arrays import TEXT, DamagedStoreError, ZarrArray, write_group
 from dask_opt.storage.matrix._bins import Bins
 from dask_opt.storage.matrix._csr import as_csr
 from dask_opt.storage.matrix._folder import folder_at
-from dask_opt.storage.matrix._store import ARRAY_NAME, MatrixStore, absolute
+from dask_opt.storage.matrix._store import ARRAY_NAME, MatrixStore, absolute_location
 
 #: Items in a chunk. Small enough that a row block decodes little beyond its own entries.
 CHUNK = 1 << 18
@@ -39,13 +39,13 @@ class _Staging:
     """A store that readers cannot see yet."""
 
     def __init__(self, url: PathLike, shape: tuple[int, int]) -> None:
-        self.url = absolute(url)
+        self.url = absolute_location(url)
         self.shape = (int(shape[0]), int(shape[1]))
         self.chunk = CHUNK
         check_size(self.url, self.shape)
         self._place = folder_at(url)
         with self.writing():
-            self._folder = layout.begin(self._place, self.url)
+            self._folder = replacement.begin_staging(self._place, self.url)
             for key in ("data", "indices"):
                 self._folder.child(key).make()
 
@@ -53,7 +53,7 @@ class _Staging:
     def writing(self) -> Iterator[None]:
         try:
             yield
-        except (FileNotFoundError, DamagedError):
+        except (FileNotFoundError, DamagedStoreError):
             raise InputError(
                 f"{self.url}: the unfinished store has vanished. Another writer may have taken "
                 "its place, or this machine may not see that folder."
@@ -63,13 +63,13 @@ class _Staging:
                 f"{self.url}: cannot write this store: {describe_error(error)}"
             ) from None
 
-    def array(self, key: str, dtype: str, length: int) -> Array:
-        return Array(self._folder.child(key), dtype, length, max(1, min(self.chunk, length)))
+    def array(self, key: str, dtype: str, length: int) -> ZarrArray:
+        return ZarrArray(self._folder.child(key), dtype, length, max(1, min(self.chunk, length)))
 
-    def entries(self, nnz: int) -> tuple[Array, Array]:
+    def entries(self, nnz: int) -> tuple[ZarrArray, ZarrArray]:
         return self.array("data", "float64", nnz), self.array("indices", "int32", nnz)
 
-    def put(self, key: str, values: NDArray[Any]) -> Array:
+    def put(self, key: str, values: NDArray[Any]) -> ZarrArray:
         dtype = TEXT if values.dtype == object else values.dtype.name
         array = self.array(key, dtype, len(values))
         array.folder.make()
@@ -85,7 +85,7 @@ class _Staging:
         arrays["indptr"] = self.array("indptr", "int64", self.shape[0] + 1)
         with self.writing():
             if arrays["indptr"].missing():
-                raise DamagedError
+                raise DamagedStoreError
             for key in ("data", "indices"):
                 if missing := arrays[key].missing():
                     part = missing[0] // _CHUNKS_IN_PART
@@ -97,7 +97,7 @@ class _Staging:
                 write_group(self._folder.child(group), encoding)
             manifest = {
                 "kind": "matrix",
-                "format_version": layout.FORMAT_VERSION,
+                "format_version": replacement.FORMAT_VERSION,
                 "id": uuid.uuid4().hex,
                 "shape": self.shape,
                 "nnz": nnz,
@@ -106,13 +106,15 @@ class _Staging:
                 "attrs": attrs,
             }
             encoding = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
-            write_group(self._folder, {**encoding, "shape": self.shape, layout.KEY: manifest})
-            layout.publish(self._folder, self._place, self.url)
+            write_group(
+                self._folder, {**encoding, "shape": self.shape, replacement.MANIFEST_KEY: manifest}
+            )
+            replacement.publish(self._folder, self._place, self.url)
         return MatrixStore(self.url, self._place, manifest)
 
     def abort(self) -> None:
         with suppress(OSError):
-            layout.discard(self._folder, self._place)
+            replacement.discard_staging(self._folder, self._place)
 
 
 class StoreWriter:
@@ -258,7 +260,7 @@ def _write_blocks(staging: _Staging, blocks: Iterable[Any]) -> int:
 
 
 def _append(
-    array: Array, count: int, tail: NDArray[Any], new: NDArray[Any], chunk: int
+    array: ZarrArray, count: int, tail: NDArray[Any], new: NDArray[Any], chunk: int
 ) -> NDArray[Any]:
     """Write the chunks that `new` completes after `count` items, and return what is left over."""
     need = chunk - len(tail)

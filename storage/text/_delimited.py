@@ -134,7 +134,7 @@ class DelimitedTable:
         if len(cells) == self.width:
             return row
         if len(cells) < self.width or any(cells[self.width :]):
-            count = len(cells) if len(cells) < self.width else _filled(cells)
+            count = len(cells) if len(cells) < self.width else _filled_width(cells)
             cause = f"{count} cell{'s' * (count != 1)}, where the table has {self.width} columns"
             if line == self.file.line and not self.file.terminated and count < self.width:
                 cause += ". The file may be truncated."
@@ -157,7 +157,9 @@ class DelimitedTable:
         cells = sample[at][1]
         if header is None:
             below = [row[0] for _, row in sample[at + 1 :]]
-            header = _is_wordy(cells, numeric) or _has_empty_corner(cells[: self.width], below)
+            header = _has_words_for_numbers(cells, numeric) or _has_empty_corner(
+                cells[: self.width], below
+            )
         if not header:
             return at, None
         if len(cells) == self.width - 1:  # R names no column of row labels.
@@ -169,12 +171,16 @@ class DelimitedTable:
         cells = sample[at][1]
         if not cells[0] or is_number(cells[0]):
             return False
-        if self.delimiter == " " and _is_wordy(cells, numeric) and len(cells) > self.width:
+        if (
+            self.delimiter == " "
+            and _has_words_for_numbers(cells, numeric)
+            and len(cells) > self.width
+        ):
             return True
-        if _filled(cells) >= self.width:
+        if _filled_width(cells) >= self.width:
             return False
-        below = (row for _, row in sample[at + 1 : at + 30] if _filled(row) >= self.width)
-        if _is_wordy(next(below, []), numeric):
+        below = (row for _, row in sample[at + 1 : at + 30] if _filled_width(row) >= self.width)
+        if _has_words_for_numbers(next(below, []), numeric):
             return True
         if len(cells) == self.width - 1 and 0 not in numeric:
             return False
@@ -185,7 +191,7 @@ def _fold(name: str) -> str:
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
-def _filled(cells: list[str]) -> int:
+def _filled_width(cells: list[str]) -> int:
     """The number of cells up to the last one that is not empty."""
     return next((k for k in range(len(cells), 0, -1) if cells[k - 1]), 0)
 
@@ -260,7 +266,7 @@ def _split(lines: Iterable[tuple[int, str]], delimiter: str, file: TextFile) -> 
 def _find_width(sample: list[Row]) -> int:
     """The usual number of cells, less the last columns if they are empty throughout."""
     usual = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
-    return max(_filled(cells) for _, cells in sample if len(cells) == usual)
+    return max(_filled_width(cells) for _, cells in sample if len(cells) == usual)
 
 
 def _numeric_columns(sample: list[Row], width: int) -> list[int]:
@@ -273,7 +279,7 @@ def _numeric_columns(sample: list[Row], width: int) -> list[int]:
     ]
 
 
-def _is_wordy(cells: list[str], numeric: list[int]) -> bool:
+def _has_words_for_numbers(cells: list[str], numeric: list[int]) -> bool:
     """Whether a row has words, and no number, where the table has numbers."""
     cells = [cells[k] for k in numeric if k < len(cells)]
     words = any(not is_missing(cell) and any(map(str.isalpha, cell)) for cell in cells)

@@ -40,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     arguments = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     try:
-        with _terminate_as_interrupt():
+        with _sigterm_as_interrupt():
             status = _dispatch(arguments)
     except KeyboardInterrupt:
         status = 130
@@ -106,11 +106,11 @@ class _Command(TyperCommand):
         except Exception as error:
             if debug_enabled():
                 raise
-            status = _explain(self._naming_flags(error))
+            status = _print_error(self._with_flag_names(error))
         raise typer.Exit(status)
 
-    def _naming_flags(self, error: Exception) -> Exception:
-        """A check that Python callers share says "tol must be...", where the user typed --tol."""
+    def _with_flag_names(self, error: Exception) -> Exception:
+        """Turn "tol must be...", the wording for Python callers, into "--tol must be..."."""
         subject, must, rest = str(error).partition(" must ")
         for parameter in self.params:
             if isinstance(error, InputError) and must and parameter.name == subject:
@@ -130,7 +130,7 @@ def _dispatch(arguments: list[str]) -> int:
     return 0
 
 
-def _explain(error: Exception) -> int:
+def _print_error(error: Exception) -> int:
     if isinstance(error, InputError | MissingExtraError | ClusterError):
         print_message(f"error: {error}")
         return 1 if isinstance(error, ClusterError) else 2
@@ -150,7 +150,7 @@ def _explain(error: Exception) -> int:
 
 
 @contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
+def _sigterm_as_interrupt() -> Iterator[None]:
     """Batch systems and containers stop a job with SIGTERM: end as tidily as on Ctrl-C."""
     if threading.current_thread() is not threading.main_thread():
         yield

@@ -8,8 +8,8 @@ import typer
 
 from dask_opt import InputError
 from dask_opt.workflows import RunKeywords, RunOptions
-from dask_opt.workflows.cli._shared import job_command
-from dask_opt.workflows.cli._tune import BatchSize, Budget, given
+from dask_opt.workflows.cli._flags import job_command
+from dask_opt.workflows.cli._tune import BatchSize, Budget, given_flags
 from dask_opt.workflows.examples import example_file
 
 
@@ -41,9 +41,9 @@ def compare(
     from dask_opt.workflows.tuning import compare as run_comparison
 
     listed = None if strategies is None else strategies.replace(",", " ").split()
-    design = given(strategies=listed, seeds=seeds)
+    design = given_flags(strategies=listed, seeds=seeds)
     validate(Comparison, design, "--")
-    overrides = given(budget=budget, batch_size=batch_size)
+    overrides = given_flags(budget=budget, batch_size=batch_size)
     read = [read_experiment(path, overrides) for path in files or ()]
     read += [read_experiment(path, overrides, folder=Path.cwd()) for path in examples]
     problems = [(experiment, table.model_copy(update=design)) for experiment, table in read]

@@ -1,4 +1,4 @@
-"""``dask-opt dashboard``."""
+"""The command ``dashboard``."""
 
 import time
 from contextlib import suppress
@@ -8,7 +8,7 @@ from typing import Annotated, Unpack
 import typer
 
 from dask_opt.workflows import RunKeywords, RunOptions, print_json, print_message
-from dask_opt.workflows.cli._shared import with_flags
+from dask_opt.workflows.cli._flags import with_flags
 
 
 @with_flags("dashboard", "tls_ca", "tls_cert", "tls_key", "json")

@@ -5,7 +5,7 @@ from typing import Annotated, Unpack
 import typer
 
 from dask_opt.workflows import RunKeywords, RunOptions
-from dask_opt.workflows.cli._shared import job_command
+from dask_opt.workflows.cli._flags import job_command
 
 
 @job_command

@@ -1,14 +1,10 @@
-"""dask-opt scale"""
+"""The command ``scale``."""
 
 from typing import Annotated, Any
 
 import typer
 
-from dask_opt.workflows.cli._shared import job_command
-
-
-def option(metavar: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+from dask_opt.workflows.cli._flags import job_command, option
 
 
 def _switch(name: str, text: str) -> Any:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from dask_opt import InputError
-from dask_opt.workflows.cli._shared import JsonFlag
+from dask_opt.workflows.cli._flags import JsonFlag
 
 
 def show(

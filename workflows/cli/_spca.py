@@ -6,7 +6,7 @@ import typer
 
 from dask_opt import InputError
 from dask_opt.workflows import RunKeywords, RunOptions
-from dask_opt.workflows.cli._shared import job_command
+from dask_opt.workflows.cli._flags import job_command
 
 
 @job_command

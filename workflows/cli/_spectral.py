@@ -1,11 +1,10 @@
-"""dask-opt spectral"""
+"""The command ``spectral``."""
 
 from typing import Annotated, Any
 
 import typer
 
-from dask_opt.workflows.cli._scale import option
-from dask_opt.workflows.cli._shared import job_command
+from dask_opt.workflows.cli._flags import job_command, option
 
 
 @job_command

@@ -7,7 +7,7 @@ import typer
 
 from dask_opt import InputError
 from dask_opt.workflows import RunKeywords, RunOptions, print_message
-from dask_opt.workflows.cli._shared import job_command
+from dask_opt.workflows.cli._flags import job_command
 from dask_opt.workflows.examples import example_file
 
 Budget = Annotated[int | None, typer.Option(metavar="N", help="Trials, in place of the file's.")]
@@ -16,7 +16,7 @@ BatchSize = Annotated[
 ]
 
 
-def given(**flags: Any) -> dict[str, Any]:
+def given_flags(**flags: Any) -> dict[str, Any]:
     """The flags that were given."""
     return {name: value for name, value in flags.items() if value is not None}
 
@@ -61,7 +61,7 @@ def tune(
         run_experiment,
     )
 
-    overrides = given(
+    overrides = given_flags(
         budget=budget,
         batch_size=batch_size,
         seed=seed,

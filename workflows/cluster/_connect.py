@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from dask_opt import InputError, Map
 from dask_opt.workflows import RunOptions, debug_enabled
 from dask_opt.workflows.cluster._errors import ClusterError
-from dask_opt.workflows.cluster._health import ensure_connected, monitor
+from dask_opt.workflows.cluster._health import ensure_connected, start_monitoring
 from dask_opt.workflows.cluster._local_cluster import local_cluster, local_worker_count
 from dask_opt.workflows.cluster._pickled_call import PickledCall
 
@@ -44,7 +44,7 @@ def connect(options: RunOptions | None = None, *, most: int | None = None) -> It
             address = stack.enter_context(local_cluster(options, workers))
             client = stack.enter_context(_client(address, options))
             _await_workers(client, workers)
-        monitor(client)
+        start_monitoring(client)
         try:
             yield client
         except (CancelledError, OSError):

@@ -33,14 +33,14 @@ class _Health:
     slots: int = 0
     checked_at: float = float("-inf")
     workerless_since: float | None = None
-    #: For each worker: when it was asked for its version, and the answers of those asked with it.
+    #: For each worker: when it was asked for its version, and that request's answers by worker.
     probes: dict[str, tuple[float, Future[dict[str, Any]]]] = field(default_factory=dict)
 
 
 _HEALTH: weakref.WeakKeyDictionary[Client, _Health] = weakref.WeakKeyDictionary()
 
 
-def monitor(client: Client) -> None:
+def start_monitoring(client: Client) -> None:
     """Check a cluster at the start of a run, and begin to follow it."""
     if client.status != "running" or client.scheduler is None:
         raise ClusterError("the Dask client is not connected to a scheduler")
@@ -51,7 +51,7 @@ def monitor(client: Client) -> None:
     except Exception as error:
         version = error
     ensure_connected(client, force=True)
-    _vet(f"the scheduler at {address}", version)
+    _check_version(f"the scheduler at {address}", version)
 
 
 def ensure_connected(client: Client, *, force: bool = False) -> None:
@@ -61,23 +61,23 @@ def ensure_connected(client: Client, *, force: bool = False) -> None:
     `force` before blaming a task for its failure, which may be the cluster's.
     """
     if client not in _HEALTH:
-        return monitor(client)
+        return start_monitoring(client)
     health, scheduler = _HEALTH[client], client.scheduler
     if (
         client.status != "running"
         or scheduler is None
         or client.scheduler_comm is not health.stream
     ):
-        raise _lost(health)
+        raise _lost_scheduler_error(health)
     if not force and time.monotonic() - health.checked_at < 1:
         return
     try:
         threads = client.sync(scheduler.ncores, callback_timeout=SILENCE_SECONDS)
     except (OSError, CancelledError, RuntimeError) as error:
-        raise _lost(health) from error
-    _vet_workers(client, health, set(threads), _PROBE_SECONDS if force else 0)
+        raise _lost_scheduler_error(health) from error
+    _check_worker_versions(client, health, set(threads), _PROBE_SECONDS if force else 0)
     health.slots, health.checked_at = sum(threads.values()), time.monotonic()
-    _mention_lack_of_workers(health)
+    _warn_if_no_workers(health)
 
 
 def worker_count(client: Client) -> int:
@@ -86,7 +86,7 @@ def worker_count(client: Client) -> int:
     return _HEALTH[client].slots
 
 
-def _lost(health: _Health) -> ClusterError:
+def _lost_scheduler_error(health: _Health) -> ClusterError:
     return ClusterError(
         f"lost the scheduler at {health.address}. "
         "Finished work is saved: run the same command again to resume."
@@ -94,7 +94,7 @@ def _lost(health: _Health) -> ClusterError:
 
 
 def _version_probe() -> Callable[[], str | None]:
-    # A closure travels by value, so it runs where the package is missing.
+    # A nested function is pickled by value, so it also runs where dask-opt is not installed.
     def installed_version() -> str | None:
         import importlib
 
@@ -106,7 +106,9 @@ def _version_probe() -> Callable[[], str | None]:
     return installed_version
 
 
-def _vet_workers(client: Any, health: _Health, workers: set[str], patience: float) -> None:
+def _check_worker_versions(
+    client: Any, health: _Health, workers: set[str], patience: float
+) -> None:
     """Ask each worker once, in the background, and judge the answers that have come."""
     probes = health.probes = {a: probe for a, probe in health.probes.items() if a in workers}
     if new := sorted(workers - probes.keys()):
@@ -121,10 +123,10 @@ def _vet_workers(client: Any, health: _Health, workers: set[str], patience: floa
         if failed or isinstance(version := answers.result()[address], OSError):
             del probes[address]  # It could not be reached: if it stays, ask again.
         else:
-            _vet(f"the worker at {address}", version)
+            _check_version(f"the worker at {address}", version)
 
 
-def _vet(node: str, version: object) -> None:
+def _check_version(node: str, version: object) -> None:
     if version == __version__:
         return
     if isinstance(version, Exception):
@@ -137,7 +139,7 @@ def _vet(node: str, version: object) -> None:
     )
 
 
-def _mention_lack_of_workers(health: _Health) -> None:
+def _warn_if_no_workers(health: _Health) -> None:
     if health.slots:
         health.workerless_since = None
     elif health.workerless_since is None:

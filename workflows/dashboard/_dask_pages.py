@@ -24,7 +24,7 @@ _PASSED_HEADERS = re.compile(r"accept.*|if-.*|upgrade|sec-websocket-.*", re.IGNO
 
 
 @contextmanager
-def advertise(directory: Path, link: str) -> Iterator[None]:
+def publish_dask_link(directory: Path, link: str) -> Iterator[None]:
     """Leave the address of Dask's pages in a run's directory, for ``dask-opt dashboard``."""
     path = directory / _LINK_FILE
     write_atomically(path, json.dumps({"format_version": _FORMAT_VERSION, "dashboard": link}))
@@ -34,7 +34,7 @@ def advertise(directory: Path, link: str) -> Iterator[None]:
         path.unlink(missing_ok=True)
 
 
-def advertised(directory: Path) -> str | None:
+def read_dask_link(directory: Path) -> str | None:
     """The address of Dask's pages, while a run on a cluster holds `directory`."""
     with suppress(OSError, ValueError, LookupError, TypeError):
         content = json.loads((directory / _LINK_FILE).read_bytes())
@@ -43,7 +43,7 @@ def advertised(directory: Path) -> str | None:
     return None
 
 
-def links(link: str | None) -> list[tuple[str, str]]:
+def page_links(link: str | None) -> list[tuple[str, str]]:
     """Titles and addresses of the task stream and the workers, given Dask's status page."""
     if link is None or not link.startswith(("http://", "https://")):
         return []
@@ -52,7 +52,7 @@ def links(link: str | None) -> list[tuple[str, str]]:
 
 
 def _upstream(link: str | None) -> tuple[str, int] | None:
-    """Where to pass requests. None for a link that Dask was told to spell, as behind a hub."""
+    """Where to pass requests. None if the user set the link's form, as behind JupyterHub."""
     with suppress(ValueError):
         parts = urlsplit(link or "")
         if parts.scheme == "http" and parts.path == "/status" and parts.hostname and parts.port:
@@ -80,14 +80,14 @@ def relay(request: BaseHTTPRequestHandler, link: str | None) -> bool:
         raise ConnectionError(f"Dask's pages at {link} do not answer: {error}") from error
     with upstream, suppress(OSError):
         upstream.sendall("\r\n".join([*lines, "", ""]).encode("latin-1"))
-        _pump(upstream, request.connection)
+        _copy_both_ways(upstream, request.connection)
     return True
 
 
-def _pump(upstream: socket.socket, browser: socket.socket) -> None:
+def _copy_both_ways(upstream: socket.socket, browser: socket.socket) -> None:
     first = upstream.recv(2**16)
     browser.sendall(first)
-    # The browser gets to say more only on a WebSocket that Dask has accepted.
+    # More data from the browser is passed on only if Dask has accepted a WebSocket.
     websocket = first.startswith(b"HTTP/1.1 101")
     poller = select.poll()
     for end in (upstream, browser):

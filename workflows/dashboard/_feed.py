@@ -13,12 +13,12 @@ from dask_opt import InputError, __version__
 from dask_opt.storage.runs import LEDGER_NAME, STUDY_NAME, is_locked
 from dask_opt.workflows import to_json_types
 from dask_opt.workflows.dashboard._jobs import jobs_snapshot
-from dask_opt.workflows.dashboard._snapshot import Json, Snapshot
+from dask_opt.workflows.dashboard._snapshot import Json, RunSnapshot
 
 #: A report holds every row, but details only up to this many bytes.
 DETAIL_BYTES = 30_000_000
-#: After work that took a second, wait this many before doing it again: the run comes first.
-_REST = 10
+#: A refresh that took 1 s is not repeated for 10 s, so that the page cannot slow the run down.
+_PAUSE_FACTOR = 10
 
 
 def to_json(value: Any) -> str:
@@ -47,40 +47,43 @@ def _databases(directory: Path) -> list[Path]:
 
 
 @dataclass
-class _Computed:
+class _CachedPart:
     source: object
     answer: Json
-    rested_at: float
+    refresh_at: float
 
 
-class Feed:
+class RunFeed:
     """The run in `directory`, read when a page asks and never written. Safe across threads."""
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory
         self._lock = threading.Lock()
-        self._snapshot = Snapshot({"kind": "none", "name": directory.name, "ending": "not begun"})
+        self._snapshot = RunSnapshot(
+            {"kind": "none", "name": directory.name, "ending": "not begun"}
+        )
         self._live = False
         self._stamp: object = None
-        self._rested_at = 0.0
-        # A page names the last revision that it saw. One of another epoch gets every row.
+        self._refresh_at = 0.0
+        # A page sends EPOCH:REVISION of its last answer. If the epoch differs, as after a restart
+        # of the server, it gets every row.
         self._epoch, self._revision = uuid.uuid4().hex, 0
         self._rows: dict[Any, tuple[int, Json]] = {}
-        self._parts: dict[str, _Computed] = {}
+        self._parts: dict[str, _CachedPart] = {}
         self._part_locks: dict[str, threading.Lock] = defaultdict(threading.Lock)
 
     def run(self, since: str = "") -> Json:
         """The run, with the rows that have changed since the revision `since`."""
         with self._lock:
-            if time.monotonic() >= self._rested_at:
+            if time.monotonic() >= self._refresh_at:
                 self._refresh(is_locked(self.directory))
             return self._changes(since)
 
     def part(self, name: str, unless: str = "") -> Json | None:
-        """A costly part with its ``version``. None if that is `unless`, or for no such part."""
+        """A costly part and its ``version``. None if it is unknown, or still at `unless`."""
         if name not in self._snapshot.parts:
             return None
-        answer = self._compute(name, patient=True)
+        answer = self._compute(name, allow_stale=True)
         return None if answer["version"] == unless else answer
 
     def detail(self, name: str) -> Json:
@@ -101,7 +104,7 @@ class Feed:
             if (size := size + len(to_json(detail))) > DETAIL_BYTES:
                 break
             details.append([key, detail])
-        parts = {name: self._compute(name, patient=False) for name in snapshot.parts}
+        parts = {name: self._compute(name, allow_stale=False) for name in snapshot.parts}
         return {"run": run, "parts": parts, "details": details}
 
     def _changes(self, since: str) -> Json:
@@ -134,24 +137,24 @@ class Feed:
             self._revision += 1
         self._rows.update({key: (self._revision, row) for key, row in changed.items()})
         self._snapshot, self._live, self._stamp = snapshot, live, stamp
-        self._rested_at = time.monotonic() + _REST * (time.thread_time() - began)
+        self._refresh_at = time.monotonic() + _PAUSE_FACTOR * (time.thread_time() - began)
 
-    def _compute(self, name: str, *, patient: bool) -> Json:
+    def _compute(self, name: str, *, allow_stale: bool) -> Json:
         with self._part_locks[name]:
             part, last = self._snapshot.parts[name], self._parts.get(name)
             if last is not None:
-                resting = patient and self._live and time.monotonic() < last.rested_at
-                if resting or last.source == part.version:
+                too_soon = allow_stale and self._live and time.monotonic() < last.refresh_at
+                if too_soon or last.source == part.version:
                     return last.answer
             began = time.thread_time()
             answer = {"version": uuid.uuid4().hex, "data": part.compute()}
             # The first time also pays for imports.
-            rest = _REST * (time.thread_time() - began) if last else 0
-            self._parts[name] = _Computed(part.version, answer, time.monotonic() + rest)
+            pause = _PAUSE_FACTOR * (time.thread_time() - began) if last else 0
+            self._parts[name] = _CachedPart(part.version, answer, time.monotonic() + pause)
             return answer
 
 
-def _read(databases: list[Path], live: bool) -> Snapshot | None:
+def _read(databases: list[Path], live: bool) -> RunSnapshot | None:
     if not databases:
         return None
     newest = max(databases, key=lambda path: path.stat().st_mtime)

@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from dask_opt.storage.runs import Heatmap, JobLedger, JobRecord
-from dask_opt.workflows.dashboard._snapshot import EXCERPT, Json, Part, Snapshot
+from dask_opt.workflows.dashboard._snapshot import EXCERPT_LENGTH, CostlyPart, Json, RunSnapshot
 
 #: From pale to dark, as contact maps are usually drawn.
-_RAMP = ("#fff3c4", "#fdbb57", "#f0662e", "#c11b33", "#5c0a3c", "#12020f")
+_HEATMAP_COLOURS = ("#fff3c4", "#fdbb57", "#f0662e", "#c11b33", "#5c0a3c", "#12020f")
 _FIGURE_BYTES = 5_000_000
 
 
-def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
+def jobs_snapshot(directory: Path, *, live: bool) -> RunSnapshot | None:
     """The ledger in `directory`, or None if it has not begun."""
     with JobLedger(directory, readonly=True) as ledger:
         meta, records, notes = ledger.meta(), ledger.records(), ledger.notes()
@@ -35,7 +35,7 @@ def jobs_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
                 }
 
     finished = not any(record.state in ("pending", "running") for record in records)
-    return Snapshot(
+    return RunSnapshot(
         head={
             "kind": "jobs",
             "name": " · ".join(dict.fromkeys([meta["command"], directory.name])),
@@ -61,7 +61,7 @@ def _row(record: JobRecord, note: str | None, columns: list[str], live: bool) ->
         "status": record.status,
         "answered": record.answered,
         "cells": [record.fields.get(column) for column in columns],
-        "error": record.error and record.error[:EXCERPT],
+        "error": record.error and record.error[:EXCERPT_LENGTH],
         "note": note,
         "worker": record.worker,
         "started": record.started,
@@ -88,25 +88,27 @@ def _picture(heatmap: Heatmap) -> Json:
         seen = np.log(seen) if heatmap.log else seen
         spread = np.ptp(seen)
         levels[shown] = 1 + np.rint(254 * (seen - seen.min()) / spread) if spread else 180
-    stops = np.array([ImageColor.getrgb(colour) for colour in _RAMP])
-    places = np.linspace(0, len(_RAMP) - 1, 255)
-    ramp = np.column_stack([np.interp(places, range(len(_RAMP)), part) for part in stops.T])
+    stops = np.array([ImageColor.getrgb(colour) for colour in _HEATMAP_COLOURS])
+    places = np.linspace(0, len(_HEATMAP_COLOURS) - 1, 255)
+    ramp = np.column_stack(
+        [np.interp(places, range(len(_HEATMAP_COLOURS)), part) for part in stops.T]
+    )
     image = Image.fromarray(levels)
     image.putpalette(b"\xff\xff\xff" + ramp.astype(np.uint8).tobytes())
     image.save(png := io.BytesIO(), "PNG")
-    scale = {"low": low, "high": high, "log": heatmap.log, "ramp": _RAMP}
-    return {"title": heatmap.title, "image": _data_address(png.getvalue()), **scale}
+    scale = {"low": low, "high": high, "log": heatmap.log, "ramp": _HEATMAP_COLOURS}
+    return {"title": heatmap.title, "image": _data_url(png.getvalue()), **scale}
 
 
-def _figures(path: Path) -> Part:
+def _figures(path: Path) -> CostlyPart:
     """The plot of a whole run, if its command drew one."""
     if not path.is_file() or path.is_symlink() or path.stat().st_size > _FIGURE_BYTES:
-        return Part(None, list)
-    return Part(
+        return CostlyPart(None, list)
+    return CostlyPart(
         path.stat().st_mtime_ns,
-        lambda: [{"title": path.stem, "image": _data_address(path.read_bytes())}],
+        lambda: [{"title": path.stem, "image": _data_url(path.read_bytes())}],
     )
 
 
-def _data_address(png: bytes) -> str:
+def _data_url(png: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(png).decode()}"

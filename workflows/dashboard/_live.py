@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dask_opt.workflows import RunOptions, print_message
-from dask_opt.workflows.dashboard._dask_pages import advertise
+from dask_opt.workflows.dashboard._dask_pages import publish_dask_link
 from dask_opt.workflows.dashboard._server import serve_dashboard
 
 
@@ -17,17 +17,17 @@ def live_dashboard(
 ) -> Iterator[None]:
     """Serve the page of the run in `directory`, and print its address.
 
-    A run with no `client`, or one that prints nothing, is served only at an address asked for.
+    A run without a cluster, or without progress output, is served only if an address was given.
     """
     directory = Path(directory).absolute()
     address = options.dashboard if isinstance(options.dashboard, str) else None
     link = None if client is None else client.dashboard_link
     with ExitStack() as stack:
         if link:
-            stack.enter_context(advertise(directory, link))
+            stack.enter_context(publish_dask_link(directory, link))
         if address or (options.dashboard and options.progress and client is not None):
             server = stack.enter_context(serve_dashboard(directory, address, link))
-            stack.push(server.say_farewell)
+            stack.push(server.send_final_state)
             if options.progress:
                 print_message(f"Dashboard: {server.url}")
         yield

@@ -8,7 +8,7 @@ from pathlib import Path
 from string import Template
 
 from dask_opt import InputError
-from dask_opt.workflows.dashboard._feed import Feed, find_run, to_json
+from dask_opt.workflows.dashboard._feed import RunFeed, find_run, to_json
 from dask_opt.workflows.dashboard._snapshot import Json
 
 _SCRIPTS = ("elements", "chart", "timeline", "parallel", "study", "jobs", "main")
@@ -38,7 +38,7 @@ def save_report(directory: str | os.PathLike[str], path: str | os.PathLike[str])
     path = Path(path).expanduser()
     if path.suffix.lower() not in (".html", ".htm") or path.is_dir():
         raise InputError(f"{path}: a report must be a file whose name ends in .html")
-    page = render_page(Feed(find_run(Path(directory))).bundle())
+    page = render_page(RunFeed(find_run(Path(directory))).bundle())
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, page)
     return path

@@ -18,13 +18,13 @@ from dask_opt import InputError
 from dask_opt.workflows import debug_enabled, parse_listen_address, print_message
 from dask_opt.workflows.cluster import is_loopback, is_trusted_request
 from dask_opt.workflows.dashboard import _dask_pages
-from dask_opt.workflows.dashboard._feed import Feed, to_json
+from dask_opt.workflows.dashboard._feed import RunFeed, to_json
 from dask_opt.workflows.dashboard._page import render_page
 
 #: The same from run to run if it is free, so that an open tab or a tunnel keeps working.
 USUAL_PORT = 8790
-#: A page that asked this recently is open, and a run waits this long to tell it of its end.
-_FAREWELL_SECONDS = 4.0
+#: A page counts as open if it has asked within this time. A run that ends waits as long for it.
+_FINAL_STATE_SECONDS = 4.0
 
 
 class DashboardServer(socketserver.ThreadingTCPServer):
@@ -34,10 +34,10 @@ class DashboardServer(socketserver.ThreadingTCPServer):
     def __init__(self, directory: Path, host: str, port: int, dask_link: str | None) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         super().__init__((host, port), _Handler)
-        self.host, self.feed, self._dask_link = host, Feed(directory), dask_link
+        self.host, self.feed, self._dask_link = host, RunFeed(directory), dask_link
         self.asked_at = float("-inf")
-        self.last_words: dict[str, Any] | None = None
-        self.heard_last_words = threading.Event()
+        self.final_state: dict[str, Any] | None = None
+        self.final_state_sent = threading.Event()
 
     @property
     def url(self) -> str:
@@ -46,19 +46,19 @@ class DashboardServer(socketserver.ThreadingTCPServer):
 
     @property
     def dask_link(self) -> str | None:
-        return self._dask_link or _dask_pages.advertised(self.feed.directory)
+        return self._dask_link or _dask_pages.read_dask_link(self.feed.directory)
 
-    def say_farewell(self, error: type[BaseException] | None, *_: object) -> None:
+    def send_final_state(self, error: type[BaseException] | None, *_: object) -> None:
         """Hand an open page the whole of the ended run, so that it goes on working alone."""
-        if time.monotonic() - self.asked_at < _FAREWELL_SECONDS:
-            with suppress(Exception):  # The page's trouble must not become the run's.
+        if time.monotonic() - self.asked_at < _FINAL_STATE_SECONDS:
+            with suppress(Exception):  # A fault of the page must not fail the run.
                 bundle = self.feed.bundle(ended=True)
                 # The driver has not written down yet how the run ended.
                 bundle["run"].update(
                     finished=not error, ending="interrupted" if error else "finished"
                 )
-                self.last_words = bundle
-                self.heard_last_words.wait(_FAREWELL_SECONDS)
+                self.final_state = bundle
+                self.final_state_sent.wait(_FINAL_STATE_SECONDS)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if debug_enabled():
@@ -130,16 +130,16 @@ class _Handler(BaseHTTPRequestHandler):
 
     def _send_run(self, since: str, *, hidden: bool) -> None:
         server = self.server
-        if server.last_words is not None:
-            self._send(to_json({"bundle": server.last_words}))
-            server.heard_last_words.set()
+        if server.final_state is not None:
+            self._send(to_json({"bundle": server.final_state}))
+            server.final_state_sent.set()
             return
         server.asked_at = time.monotonic()
         if hidden:
             return self._send("null")
         run = server.feed.run(since)
         server.asked_at = time.monotonic()
-        self._send(to_json({**run, "links": _dask_pages.links(server.dask_link)}))
+        self._send(to_json({**run, "links": _dask_pages.page_links(server.dask_link)}))
 
     def _send(self, text: str, kind: str = "application/json", status: int = 200) -> None:
         body = text.encode(errors="replace")

@@ -7,7 +7,7 @@ from typing import Any
 
 from dask_opt.bayes import Categorical, Space
 from dask_opt.storage.runs import StudyMeta, Trial, explain_damage, read_attachments, read_outline
-from dask_opt.workflows.dashboard._snapshot import EXCERPT, Json, Part, Snapshot
+from dask_opt.workflows.dashboard._snapshot import EXCERPT_LENGTH, CostlyPart, Json, RunSnapshot
 
 _MOST_CURVES = 60
 _CURVE_POINTS = 150
@@ -19,7 +19,7 @@ _ENDINGS = {
 }
 
 
-def study_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
+def study_snapshot(directory: Path, *, live: bool) -> RunSnapshot | None:
     """The study in `directory`, or None if it has not begun."""
     meta, trials, curved = read_outline(directory)
     if not meta:
@@ -39,15 +39,15 @@ def study_snapshot(directory: Path, *, live: bool) -> Snapshot | None:
             return read_attachments(directory, numbers)
 
         failed = [trial for trial in trials if trial.state == "failed"]
-        return Snapshot(
+        return RunSnapshot(
             head=_head(meta, space, trials),
             rows=[_row(trial, space, live) for trial in trials],
             parts={
-                "model": Part(
+                "model": CostlyPart(
                     (len(told), meta.get("optimizer_state")),
                     lambda: _model(space, told, meta),
                 ),
-                "curves": Part(
+                "curves": CostlyPart(
                     object() if moving else (drawn, len(ended)),
                     lambda: _curves(directory, drawn, len(curved)),
                 ),
@@ -87,7 +87,7 @@ def _row(trial: Trial, space: Space, live: bool) -> Json:
     return row | {
         "state": str(trial.state),
         "value": trial.value,
-        "reason": trial.reason and trial.reason[:EXCERPT],
+        "reason": trial.reason and trial.reason[:EXCERPT_LENGTH],
         "worker": trial.worker,
         "started": trial.started,
         "finished": trial.finished,

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_opt.workflows.ppo._network import Layout, Standardizer, forward
+from dask_opt.workflows.ppo._network import NetworkShapes, Standardizer, forward
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -17,7 +17,7 @@ class Agent:
 
     def __init__(
         self,
-        layout: Layout,
+        layout: NetworkShapes,
         flatten: "Callable[[Any], Any]",
         actions: "Actions",
         rng: np.random.Generator,

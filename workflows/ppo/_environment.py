@@ -8,7 +8,7 @@ from dask_opt import InputError, MissingExtraError, import_extra
 
 
 @contextlib.contextmanager
-def opened(environment: Any) -> Iterator[Any]:
+def open_environment(environment: Any) -> Iterator[Any]:
     """The environment of a name or a factory, closed afterwards; an instance is left open."""
     bullet = isinstance(environment, str) and "BulletEnv" in environment
     if bullet:

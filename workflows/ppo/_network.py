@@ -19,7 +19,7 @@ _MIN_VARIANCE = 1e-2
 
 
 @dataclass(frozen=True)
-class Layout:
+class NetworkShapes:
     """The shapes of both networks. Hashable, so that it can key a compiled update.
 
     `choices` holds the number of options of each discrete action, and is empty for continuous
@@ -47,7 +47,9 @@ class Layout:
     def split(self, weights: Floats) -> tuple[Layers, Layers, Floats]:
         """Views of the flat vector: the policy's layers, the value's, and the log deviations."""
         parts = np.split(weights, np.cumsum(self.sizes)[:-1])
-        return group([part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)])
+        return group_into_layers(
+            [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
+        )
 
     def initial_weights(self, rng: np.random.Generator) -> Floats:
         """Columns of unit norm, but a hundredth of that in the policy's last layer."""
@@ -60,8 +62,8 @@ class Layout:
         return weights
 
 
-def group(arrays: Sequence[Any]) -> tuple[Layers, Layers, Any]:
-    """Pair up arrays that stand in the order of `Layout.shapes`."""
+def group_into_layers(arrays: Sequence[Any]) -> tuple[Layers, Layers, Any]:
+    """Pair up arrays that stand in the order of `NetworkShapes.shapes`."""
     layers = list(zip(arrays[:-1:2], arrays[1:-1:2], strict=True))
     half = len(layers) // 2
     return layers[:half], layers[half:], arrays[-1]

@@ -24,7 +24,7 @@ class Rollout:
     ended: NDArray[np.bool_]
 
 
-class Collector:
+class RolloutCollector:
     """Steps one environment. An episode carries on from one rollout into the next."""
 
     def __init__(self, environment: Any, agent: Agent, rng: np.random.Generator) -> None:

@@ -13,7 +13,7 @@ from dask_opt import InputError
 MAX_ENTRIES = 2**27
 
 
-class Keywords(TypedDict, total=False):
+class PPOKeywords(TypedDict, total=False):
     steps: int
     learning_rate: float
     clip: float
@@ -27,7 +27,7 @@ class Keywords(TypedDict, total=False):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class PPOSettings:
     """The defaults are those of the PPO paper for MuJoCo, at the thesis's training length."""
 
     steps: int = 400_000
@@ -59,7 +59,7 @@ class Settings:
         _require(fits, "minibatch", f"at most the rollout of {self.rollout} steps", self)
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Settings":
+    def of(cls, given: Mapping[str, Any]) -> "PPOSettings":
         known = [field.name for field in fields(cls)]
         for name in given.keys() - known:
             near = difflib.get_close_matches(name, known, n=1)
@@ -77,7 +77,7 @@ class Settings:
         return self.epochs * (self.rollout // self.minibatch)
 
 
-def check_size(what: str, entries: int) -> None:
+def check_array_size(what: str, entries: int) -> None:
     if entries > MAX_ENTRIES:
         raise InputError(f"{what} would hold {entries:,} numbers; the limit is {MAX_ENTRIES:,}")
 
@@ -92,6 +92,6 @@ def _is_whole(value: object, least: int) -> bool:
     )
 
 
-def _require(holds: bool, name: str, expected: str, settings: Settings) -> None:
+def _require(holds: bool, name: str, expected: str, settings: PPOSettings) -> None:
     if not holds:
         raise InputError(f"PPO's {name} must be {expected}, not {getattr(settings, name)!r}")

@@ -13,8 +13,8 @@ from dask_opt import InputError
 from dask_opt.workflows.ppo._network import Floats
 
 
-class Continuous:
-    """A Gaussian over a box. The sample is learnt from as drawn, and clipped only to act."""
+class ContinuousActions:
+    """A Gaussian over a box. Training uses the sample as drawn; the environment gets it clipped."""
 
     choices: tuple[int, ...] = ()
 
@@ -35,7 +35,7 @@ class Continuous:
         return samples
 
 
-class Categorical:
+class DiscreteActions:
     """Independent choices, each drawn as the largest of its logits plus Gumbel noise."""
 
     def __init__(self, space: Any, counts: Any, first: Any) -> None:
@@ -63,25 +63,25 @@ class Categorical:
         return chosen
 
 
-Actions = Continuous | Categorical
+Actions = ContinuousActions | DiscreteActions
 
 
 def actions_of(space: spaces.Space[Any]) -> Actions:
     if isinstance(space, spaces.Box):
-        return Continuous(space)
+        return ContinuousActions(space)
     if isinstance(space, spaces.Discrete):
-        return Categorical(space, space.n, space.start)
+        return DiscreteActions(space, space.n, space.start)
     if isinstance(space, spaces.MultiDiscrete):
-        return Categorical(space, space.nvec, space.start)
+        return DiscreteActions(space, space.nvec, space.start)
     if isinstance(space, spaces.MultiBinary):
-        return Categorical(space, np.full(space.shape, 2), 0)
+        return DiscreteActions(space, np.full(space.shape, 2), 0)
     raise InputError(
         f"the environment's actions are a {type(space).__name__} space; "
         "PPO takes Box, Discrete, MultiDiscrete and MultiBinary actions"
     )
 
 
-def flattener(space: spaces.Space[Any]) -> tuple[Callable[[Any], NDArray[Any]], int]:
+def observation_flattener(space: spaces.Space[Any]) -> tuple[Callable[[Any], NDArray[Any]], int]:
     """A function that makes an observation a vector, and the length of that vector."""
     if not space.is_np_flattenable:
         raise InputError(

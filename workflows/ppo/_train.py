@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from dask_opt import InputError, asks_to_stop
 from dask_opt.workflows.ppo._agent import Agent
-from dask_opt.workflows.ppo._environment import opened
-from dask_opt.workflows.ppo._network import Layout, forward
-from dask_opt.workflows.ppo._rollout import Collector, Rollout, estimate_advantages
-from dask_opt.workflows.ppo._settings import Keywords, Settings, check_size
+from dask_opt.workflows.ppo._environment import open_environment
+from dask_opt.workflows.ppo._network import NetworkShapes, forward
+from dask_opt.workflows.ppo._rollout import Rollout, RolloutCollector, estimate_advantages
+from dask_opt.workflows.ppo._settings import PPOKeywords, PPOSettings, check_array_size
 
 if TYPE_CHECKING:
     from dask_opt.workflows.ppo._update import Learner
@@ -56,7 +56,7 @@ def train(
     environment: Any,
     *,
     callback: Callable[[Training], object] | None = None,
-    **settings: Unpack[Keywords],
+    **settings: Unpack[PPOKeywords],
 ) -> Training:
     """Train an agent by proximal policy optimisation.
 
@@ -96,11 +96,11 @@ def train(
     >>> training.policy([0.0, 0.0, 0.1, 1.0])  # the pole falls to the right: push right
     1
     """
-    checked = Settings.of(settings)
+    checked = PPOSettings.of(settings)
     rng = np.random.default_rng(checked.seed)
-    with opened(environment) as instance:
+    with open_environment(environment) as instance:
         agent = _new_agent(instance, checked, rng)
-        collector = Collector(instance, agent, rng)
+        collector = RolloutCollector(instance, agent, rng)
         learner = _new_learner(agent, checked)
         for update in range(checked.updates):
             rollout = collector.collect(checked.rollout)
@@ -122,25 +122,27 @@ def train(
         return _snapshot(collector, agent)
 
 
-def _new_agent(environment: Any, settings: Settings, rng: np.random.Generator) -> Agent:
-    from dask_opt.workflows.ppo._spaces import actions_of, flattener
+def _new_agent(environment: Any, settings: PPOSettings, rng: np.random.Generator) -> Agent:
+    from dask_opt.workflows.ppo._spaces import actions_of, observation_flattener
 
-    flatten, inputs = flattener(environment.observation_space)
+    flatten, inputs = observation_flattener(environment.observation_space)
     actions = actions_of(environment.action_space)
-    layout = Layout(inputs, tuple(map(int, settings.hidden)), actions.outputs, actions.choices)
+    layout = NetworkShapes(
+        inputs, tuple(map(int, settings.hidden)), actions.outputs, actions.choices
+    )
     widest = max(inputs, actions.outputs, settings.epochs, *layout.hidden)
-    check_size(f"a rollout of {settings.rollout:,} steps", settings.rollout * widest)
-    check_size("the networks", sum(layout.sizes))
+    check_array_size(f"a rollout of {settings.rollout:,} steps", settings.rollout * widest)
+    check_array_size("the networks", sum(layout.sizes))
     return Agent(layout, flatten, actions, rng)
 
 
-def _new_learner(agent: Agent, settings: Settings) -> "Learner":
+def _new_learner(agent: Agent, settings: PPOSettings) -> "Learner":
     from dask_opt.workflows.ppo._update import Learner
 
     return Learner(agent.layout, settings.updates * settings.minibatches)
 
 
-def _prepare(agent: Agent, rollout: Rollout, settings: Settings) -> list[NDArray[Any]]:
+def _prepare(agent: Agent, rollout: Rollout, settings: PPOSettings) -> list[NDArray[Any]]:
     """Inputs, actions, standardised advantages and value targets."""
     _, value, _ = agent.layout.split(agent.weights)
     values, successor_values = (
@@ -161,7 +163,7 @@ def _prepare(agent: Agent, rollout: Rollout, settings: Settings) -> list[NDArray
     ]
 
 
-def _shuffle(settings: Settings, rng: np.random.Generator) -> NDArray[np.int32]:
+def _shuffle(settings: PPOSettings, rng: np.random.Generator) -> NDArray[np.int32]:
     """The steps of each minibatch, a row each, for all epochs."""
     order = np.tile(np.arange(settings.rollout, dtype=np.int32), (settings.epochs, 1))
     used = settings.rollout - settings.rollout % settings.minibatch
@@ -176,7 +178,7 @@ def _check_finite(rollout: Rollout, last_step: int) -> None:
             raise InputError(f"the environment gave {what} that is not finite, at step {step:,}")
 
 
-def _snapshot(collector: Collector, agent: Agent) -> Training:
+def _snapshot(collector: RolloutCollector, agent: Agent) -> Training:
     returns, ends = np.array(collector.episode_returns), np.array(collector.episode_ends, np.int64)
     return Training(collector.steps, returns, ends, copy.deepcopy(agent).act)
 

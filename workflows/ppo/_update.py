@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dask_opt import import_quietly
-from dask_opt.workflows.ppo._network import Floats, Layers, Layout, group
+from dask_opt.workflows.ppo._network import Floats, Layers, NetworkShapes, group_into_layers
 
 if TYPE_CHECKING:
     import tensorflow as tf
@@ -27,13 +27,13 @@ def _forward(layers: Layers, x: tf.Tensor) -> tf.Tensor:
     return x @ matrix + bias
 
 
-def _split(layout: Layout, weights: tf.Tensor) -> tuple[Layers, Layers, tf.Tensor]:
+def _split(layout: NetworkShapes, weights: tf.Tensor) -> tuple[Layers, Layers, tf.Tensor]:
     parts = tf.split(weights, layout.sizes)
-    return group(list(map(tf.reshape, parts, layout.shapes)))
+    return group_into_layers(list(map(tf.reshape, parts, layout.shapes)))
 
 
 def log_probability(
-    layout: Layout, policy: Layers, log_std: tf.Tensor, inputs: tf.Tensor, actions: tf.Tensor
+    layout: NetworkShapes, policy: Layers, log_std: tf.Tensor, inputs: tf.Tensor, actions: tf.Tensor
 ) -> tf.Tensor:
     outputs = _forward(policy, inputs)
     if layout.choices:
@@ -44,7 +44,9 @@ def log_probability(
     return -tf.reduce_sum(0.5 * z * z + log_std + 0.5 * math.log(2 * math.pi), axis=1)
 
 
-def loss(layout: Layout, weights: tf.Tensor, batch: list[tf.Tensor], clip: tf.Tensor) -> tf.Tensor:
+def loss(
+    layout: NetworkShapes, weights: tf.Tensor, batch: list[tf.Tensor], clip: tf.Tensor
+) -> tf.Tensor:
     """The negative clipped surrogate, plus the squared error of the value."""
     inputs, actions, advantages, targets, old_logs = batch
     policy, value, log_std = _split(layout, weights)
@@ -55,7 +57,7 @@ def loss(layout: Layout, weights: tf.Tensor, batch: list[tf.Tensor], clip: tf.Te
     return tf.reduce_mean(error * error - surrogate)
 
 
-def _descend(layout: Layout, *tensors: tf.Tensor) -> list[tf.Tensor]:
+def _descend(layout: NetworkShapes, *tensors: tf.Tensor) -> list[tf.Tensor]:
     """One step of Adam for each row of `minibatches`."""
     weights, first, second, done, inputs, actions, advantages, targets, minibatches, rate, clip = (
         tensors
@@ -80,7 +82,7 @@ def _descend(layout: Layout, *tensors: tf.Tensor) -> list[tf.Tensor]:
     )[1:]
 
 
-def _signature(layout: Layout) -> list[tf.TensorSpec]:
+def _signature(layout: NetworkShapes) -> list[tf.TensorSpec]:
     state, scalar, column = (tf.TensorSpec(shape) for shape in ([sum(layout.sizes)], [], [None]))
     rows = [tf.TensorSpec([None, layout.inputs]), tf.TensorSpec([None, layout.outputs])]
     minibatches = tf.TensorSpec([None, None], tf.int32)
@@ -88,7 +90,7 @@ def _signature(layout: Layout) -> list[tf.TensorSpec]:
 
 
 @functools.lru_cache(maxsize=8)
-def _traced(layout: Layout, xla: bool) -> Any:
+def _traced(layout: NetworkShapes, xla: bool) -> Any:
     """The update holds no variables, so every training of one layout shares its trace."""
     return tf.function(
         functools.partial(_descend, layout),
@@ -101,7 +103,7 @@ def _traced(layout: Layout, xla: bool) -> Any:
 class Learner:
     """Adam's state between updates, for a training of `total` minibatches."""
 
-    def __init__(self, layout: Layout, total: int) -> None:
+    def __init__(self, layout: NetworkShapes, total: int) -> None:
         self._descend = _traced(layout, total >= _XLA_PAYS_FROM)
         self._moments = [np.zeros(sum(layout.sizes), np.float32)] * 2
         self._done = 0

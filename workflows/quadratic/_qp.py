@@ -77,12 +77,12 @@ def solve_qp_files(
     read = lru_cache(maxsize=1)(partial(_read, settings=settings))
     folder = run.directory("qp") / "solutions"
     few = len(files) * (1 + restarts) <= _FEW_JOBS
-    groups = [_jobs(file, settings, restarts, read, folder, few) for file in files]
+    groups = [_jobs_for_file(file, settings, restarts, read, folder, few) for file in files]
     jobs = [job for group in groups for job in group]
     result = run_jobs(jobs, run, command="qp", columns=_COLUMNS, summary=False)
 
     records = iter(result.records)
-    best = tuple(_best([next(records) for _ in group]) for group in groups)
+    best = tuple(_best_of_restarts([next(records) for _ in group]) for group in groups)
     if run.json or run.progress:
         extra = ("restart", "reached") if restarts else ()
         print_records(best, (*_COLUMNS, *extra, "out"), as_json=run.json)
@@ -110,7 +110,7 @@ def _read(file: str, settings: QPSettings) -> QPFile:
     return replace(problem, arguments=arguments)
 
 
-def _jobs(
+def _jobs_for_file(
     file: str,
     settings: QPSettings,
     restarts: int,
@@ -172,7 +172,7 @@ def _save(out: Path, restart: int, solved: _SolvedQP) -> dict[str, Any]:
     return fields | {"restart": restart, "out": out, "ignored": ignored}
 
 
-def _best(records: list[JobRecord]) -> JobRecord:
+def _best_of_restarts(records: list[JobRecord]) -> JobRecord:
     """The lowest of a file's answers under the file's name, and how many starts reached it."""
 
     def value(record: JobRecord) -> float:

@@ -101,28 +101,30 @@ def _read(data: SparsePCAInput) -> tuple[Any, Sequence[str] | None]:
         loaded = _example.python_reference()
     elif data.label is not None:
         table = read_table(data.source, label=data.label)
-        return table.values, _names(data, table.values.shape[1], table.columns)
+        return table.values, _column_names(data, table.values.shape[1], table.columns)
     elif is_bag_of_words(data.source):
         loaded = read_bag_of_words(data.source, vocabulary=data.vocabulary)
         return loaded.matrix, loaded.column_labels
     else:
         loaded = load_matrix(data.source)
-    return loaded.matrix, _names(data, loaded.matrix.shape[1], loaded.column_labels)
+    return loaded.matrix, _column_names(data, loaded.matrix.shape[1], loaded.column_labels)
 
 
-def _names(data: SparsePCAInput, count: int, own: Sequence[str] | None) -> Sequence[str] | None:
+def _column_names(
+    data: SparsePCAInput, count: int, own: Sequence[str] | None
+) -> Sequence[str] | None:
     return own if data.vocabulary is None else read_vocabulary(data.vocabulary, count)
 
 
 @contextmanager
-def _opened(
+def _open_matrix(
     context: JobContext, data: SparsePCAInput
 ) -> Iterator[tuple[Any, Sequence[str] | None]]:
     if context.client is None or data.source is None:
         yield _read(data)
         return
     store = open_store(data.source)
-    names = _names(data, store.shape[1], store.column_labels)
+    names = _column_names(data, store.shape[1], store.column_labels)
     with blocks_on_cluster(context.client, store) as blocks:
         yield blocks, names
 
@@ -135,7 +137,7 @@ def _solve(
         context.report(products, variance=variance)
 
     context.note("reading")
-    with nullcontext(loaded) if loaded else _opened(context, data) as (matrix, names):
+    with nullcontext(loaded) if loaded else _open_matrix(context, data) as (matrix, names):
         wanted = settings["n_components"] or min(_COMPONENTS, matrix.shape[1])
         options: dict[str, Any] = settings | {"n_components": wanted}
         try:
@@ -146,11 +148,13 @@ def _solve(
     fields = {"status": result.status, "variance": variance, "products": result.products}
     share = variance / (result.total_variance or 1.0)
     return _SolvedPCA(
-        fields | {"message": result.message, "share": share}, _describe(result, names)
+        fields | {"message": result.message, "share": share}, _describe_components(result, names)
     )
 
 
-def _describe(result: SparsePCAResult, names: Sequence[str] | None) -> list[dict[str, Any]]:
+def _describe_components(
+    result: SparsePCAResult, names: Sequence[str] | None
+) -> list[dict[str, Any]]:
     """Each component's variables, heaviest first."""
     described = []
     for x, variance in zip(result.components, result.variances, strict=True):

@@ -65,7 +65,7 @@ def test_every_format_streams_into_a_store_in_small_pieces(sample, name, tmp_pat
     monkeypatch.setattr(_source, "BATCH_ENTRIES", 29)
     monkeypatch.setattr(_decoding, "_BLOCK_CHARACTERS", 150)
     monkeypatch.setattr(_assemble, "RUN_ENTRIES", 40)
-    monkeypatch.setattr(_assemble._Spill, "STRIDE", 7)
+    monkeypatch.setattr(_assemble._SortedRuns, "STRIDE", 7)
     assert_same(convert_matrix(path, tmp_path / "a.zarr").read(), matrix)
     assert [entry.name for entry in tmp_path.iterdir()] == ["a.zarr"]
 
@@ -256,7 +256,7 @@ def test_the_numbers_that_pandas_adds_to_rows_and_columns_are_not_entries(tmp_pa
 def test_a_matrix_larger_than_memory_is_refused_but_can_be_converted(sample, name, monkeypatch):
     path, matrix = sample(name)
     monkeypatch.setattr(_source, "BATCH_ENTRIES", 29)
-    monkeypatch.setattr(_limits, "_TRIFLE_BYTES", 0)
+    monkeypatch.setattr(_limits, "_UNCHECKED_BYTES", 0)
     monkeypatch.setattr(_limits, "available_memory", lambda: 1700)
     with pytest.raises(InputError, match=r"GB of memory.*convert_matrix"):
         read_matrix(path)

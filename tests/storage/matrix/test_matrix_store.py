@@ -256,7 +256,7 @@ def test_what_a_store_cannot_hold_is_refused(tmp_path, matrix, options, message)
 def test_the_external_sort_agrees_with_dense_arithmetic(monkeypatch, mirror, seed):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(_assemble, "RUN_ENTRIES", int(rng.integers(5, 80)))
-    monkeypatch.setattr(_assemble._Spill, "STRIDE", int(rng.integers(1, 9)))
+    monkeypatch.setattr(_assemble._SortedRuns, "STRIDE", int(rng.integers(1, 9)))
     n, count = int(rng.integers(2, 30)), int(rng.integers(0, 300))
     rows, columns = rng.integers(0, n, (2, count))
     values = rng.integers(-2, 3, count) * ((rows != columns) | (mirror is not Mirror.SKEW))

@@ -72,7 +72,7 @@ def test_a_live_tuning_run_fills_the_page_and_links_to_dask(page, client, tmp_pa
     from dask_opt.workflows import tune
 
     # On a loaded machine the browser may be slow to ask for the run's last words.
-    monkeypatch.setattr("dask_opt.workflows.dashboard._server._FAREWELL_SECONDS", 90)
+    monkeypatch.setattr("dask_opt.workflows.dashboard._server._FINAL_STATE_SECONDS", 90)
     gate = tmp_path / "gate"
 
     def objective(params):

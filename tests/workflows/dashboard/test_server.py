@@ -14,7 +14,7 @@ from dask_opt.storage.runs._study_writer import StudyWriter
 from dask_opt.storage.runs._trial import TrialState
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.dashboard import _feed, live_dashboard
-from dask_opt.workflows.dashboard._feed import Feed
+from dask_opt.workflows.dashboard._feed import RunFeed
 from dask_opt.workflows.dashboard._server import serve_dashboard
 from tests.workflows.dashboard.runs import write_jobs, write_study
 from tests.workflows.processes import python_process, wait_until
@@ -72,7 +72,7 @@ def test_the_model_finds_the_parameter_that_matters_and_its_best_value(server):
 
 def test_a_page_gets_only_the_rows_that_changed(tmp_path):
     [first, *_] = write_study(tmp_path, 30)
-    feed = Feed(tmp_path)
+    feed = RunFeed(tmp_path)
     seen = feed.run()
     assert len(seen["rows"]) == 30 and seen["complete"]
     assert feed.run(seen["revision"])["rows"] == []
@@ -82,13 +82,13 @@ def test_a_page_gets_only_the_rows_that_changed(tmp_path):
     assert [(row["id"], row["state"]) for row in rows] == [(30, "running")]
     wait_until(lambda: not feed.run()["live"])
     assert (feed.run()["ending"], feed.run()["rows"][30]["state"]) == ("interrupted", "pending")
-    assert Feed(tmp_path).run(seen["revision"])["complete"]
+    assert RunFeed(tmp_path).run(seen["revision"])["complete"]
 
 
 def test_a_large_report_keeps_every_row_and_the_most_wanted_details(tmp_path, monkeypatch):
     trials = write_study(tmp_path, 40)
     monkeypatch.setattr(_feed, "DETAIL_BYTES", 1000)
-    bundle = Feed(tmp_path).bundle()
+    bundle = RunFeed(tmp_path).bundle()
     assert len(bundle["run"]["rows"]) == 40 and 0 < len(bundle["details"]) < 10
     assert bundle["details"][0][0] == min(trials, key=lambda t: t.value or 1e9).number
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from dask_opt.workflows.ppo._network import Layout, Standardizer, forward
+from dask_opt.workflows.ppo._network import NetworkShapes, Standardizer, forward
 from dask_opt.workflows.ppo._rollout import Rollout, estimate_advantages
 
-LAYOUTS = [Layout(3, (4, 4), 2), Layout(3, (4,), 5, choices=(2, 3))]
+LAYOUTS = [NetworkShapes(3, (4, 4), 2), NetworkShapes(3, (4,), 5, choices=(2, 3))]
 
 
 def rollout_of(rewards, terminated, ended):

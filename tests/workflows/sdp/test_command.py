@@ -108,7 +108,7 @@ def test_a_failed_write_leaves_the_earlier_solution(store, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(_arrays.Array, "write", full_disk)
+    monkeypatch.setattr(_arrays.ZarrArray, "write", full_disk)
     (record,) = solve_sdp(least(store.parent / "a.dat-s", 50), out=store.parent, **QUIET).records
     assert "No space left" in record.error
     assert read_solution(store).objective == pytest.approx(2, rel=1e-3)

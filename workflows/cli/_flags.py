@@ -14,14 +14,19 @@ JsonFlag = Annotated[
 ]
 
 
+def option(metavar: str, text: str, *names: str) -> Any:
+    """A flag that takes a value, and whose help `text` states the default itself."""
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False)
+
+
 def _flag(name: str, kind: Any, metavar: str, text: str, **more: Any) -> inspect.Parameter:
-    option = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text, **more)
-    return _keyword(name, Annotated[kind | None, option], None)
+    flag = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text, **more)
+    return _keyword(name, Annotated[kind | None, flag], None)
 
 
 def _switch(name: str, text: str) -> inspect.Parameter:
-    option = typer.Option(f"--{name.replace('_', '-')}", help=text)
-    return _keyword(name, Annotated[bool, option], False)
+    flag = typer.Option(f"--{name.replace('_', '-')}", help=text)
+    return _keyword(name, Annotated[bool, flag], False)
 
 
 def _keyword(name: str, annotation: Any, default: object) -> inspect.Parameter:
