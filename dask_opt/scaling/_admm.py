@@ -11,9 +11,10 @@ import scipy.sparse as sp
 
 from dask_opt import BoolArray, FloatArray, InputError, IntArray
 from dask_opt.scaling import _linear
-from dask_opt.scaling._blocks import Block, View, row_numbers
-from dask_opt.scaling._control import Control, Outcome
-from dask_opt.scaling._problem import Problem, reciprocal
+from dask_opt.scaling._blocks import MatrixView, RowBlock, row_numbers
+from dask_opt.scaling._control import MethodResult, SolveControl
+from dask_opt.scaling._feasibility import FeasibilityTest
+from dask_opt.scaling._problem import ScalingProblem, reciprocal
 
 LINEAR_SOLVERS = ("auto", "factor", "cg", "dense")
 #: About 200 bytes an edge are in use.
@@ -22,7 +23,7 @@ RELAXATION = 1.6
 
 
 @dataclass(frozen=True)
-class Variables:
+class EdgeVariables:
     """The edges of (P₂), or of (P₃), where those that are not `free` are held at zero."""
 
     near: IntArray
@@ -33,15 +34,17 @@ class Variables:
     free: BoolArray
 
 
-def _list_edges(block: Block, view: View) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
-    indptr, indices, values, ease = block.rows(view)
+def _list_edges(
+    block: RowBlock, view: MatrixView
+) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+    indptr, indices, values, inv_w2 = block.rows(view)
     near, far = row_numbers(block.first, indptr), indices.astype(np.int64) + view.offset
     upper = near <= far
-    ease = np.ones(values.size) if ease is None else ease
-    return near[upper], far[upper], values[upper], 1 / ease[upper]
+    inv_w2 = np.ones(values.size) if inv_w2 is None else inv_w2
+    return near[upper], far[upper], values[upper], 1 / inv_w2[upper]
 
 
-def _variables(problem: Problem, *, dense: bool) -> Variables:
+def _edge_variables(problem: ScalingProblem, *, dense: bool) -> EdgeVariables:
     view = problem.view
     parts = zip(*problem.operator.each(_list_edges, view), strict=True)
     near, far, c, squared_weights = (np.concatenate(part) for part in parts)
@@ -54,10 +57,10 @@ def _variables(problem: Problem, *, dense: bool) -> Variables:
         far, c, free = columns + view.offset, full[near, columns], allowed[near, columns]
         squared_weights = np.ones(c.size)
     halves = np.where(near == far, 2.0, 1.0)
-    return Variables(near, far, c / halves, 2 * halves * squared_weights, free)
+    return EdgeVariables(near, far, c / halves, 2 * halves * squared_weights, free)
 
 
-def _closed_form(view: View, beta: float) -> _linear.Solve:
+def _closed_form(view: MatrixView, beta: float) -> _linear.LinearMap:
     """The inverse of I + β(diag(S1) + S) for a full S, by Sherman and Morrison (5.18)."""
     m, n = view.shape
     if view.symmetric:
@@ -75,8 +78,8 @@ def _closed_form(view: View, beta: float) -> _linear.Solve:
 
 
 def _reduced_solver(
-    view: View, edges: Variables, weights: FloatArray, kind: str, tol: float
-) -> _linear.Solve:
+    view: MatrixView, edges: EdgeVariables, weights: FloatArray, kind: str, tol: float
+) -> _linear.LinearMap:
     """Solves (5.15), I + A diag(`weights`) Aᵀ, which Theorem 5.3.2 gives without a product."""
     entries = weights * np.where(edges.near == edges.far, 2.0, 1.0)
     if kind == "dense":
@@ -91,7 +94,7 @@ def _reduced_solver(
     z, ones = np.zeros(view.nodes), np.ones(view.nodes)
 
     def solve(b: FloatArray) -> FloatArray:
-        # From the last solution, a fixed reduction makes the errors fall as ADMM converges.
+        # CG starts from the last solution, so its error falls as ADMM converges.
         nonlocal z
         z = z + _linear.conjugate_gradients(
             S.dot, diagonal, b - diagonal * z - S @ z,
@@ -102,8 +105,8 @@ def _reduced_solver(
     return solve
 
 
-def _choose(problem: Problem, kind: str) -> str:
-    cells, nonzeros = problem.view.shape[0] * problem.view.shape[1], problem.survey.counts.sum()
+def _choose_linear_solver(problem: ScalingProblem, kind: str) -> str:
+    cells, nonzeros = problem.view.shape[0] * problem.view.shape[1], problem.stats.counts.sum()
     if kind == "dense" and problem.weighted:
         raise InputError("linear_solver='dense' has no closed form with weights; use 'auto'")
     if kind == "auto" and not problem.weighted and nonzeros >= 0.9 * cells:
@@ -117,11 +120,13 @@ def _choose(problem: Problem, kind: str) -> str:
     return kind
 
 
-def solve_admm(problem: Problem, control: Control, kind: str) -> Outcome:
+def solve_admm(
+    problem: ScalingProblem, control: SolveControl, test: FeasibilityTest, kind: str
+) -> MethodResult:
     """The multipliers and X, for a feasible problem."""
-    kind, view = _choose(problem, kind), problem.view
-    control.doubt()
-    edges = _variables(problem, dense=kind == "dense")
+    kind, view = _choose_linear_solver(problem, kind), problem.view
+    test.check_feasibility()
+    edges = _edge_variables(problem, dense=kind == "dense")
     # In units of the largest target and a typical weight, one pair of penalties serves all.
     size, typical = problem.targets.max(), float(np.exp(np.log(edges.P).mean())) / 2
     if not problem.weighted:
@@ -133,16 +138,16 @@ def solve_admm(problem: Problem, control: Control, kind: str) -> Outcome:
     edge_scale = np.maximum(scale[edges.near], scale[edges.far]) * edges.free
 
     x, w, y = np.zeros(c.size), np.zeros(c.size), np.zeros(view.nodes)
-    penalty, iteration, review, solve = 2.0, 0, 25, None
+    penalty, iteration, next_penalty_update, solve = 2.0, 0, 25, None
     while True:
         primal = float((np.abs(A @ x - r) * scale).max())
         # Stationarity (with w ≤ 0 complementary to x), as a change in x relative to the target.
         dual = float((np.abs(x - c + (At @ y + w) / P) * edge_scale).max())
-        status = control.verdict(iteration, max(primal, dual))
+        status = control.stop_status(iteration, max(primal, dual))
         if status is not None:
             break
-        if iteration == review:
-            review *= 2
+        if iteration == next_penalty_update:
+            next_penalty_update *= 2
             change = float(np.clip(np.sqrt(primal / max(dual, 1e-300)), 0.1, 10))
             if not 0.5 < change < 2:
                 penalty, solve = float(np.clip(penalty * change, 1e-3, 1e9)), None
@@ -164,4 +169,4 @@ def solve_admm(problem: Problem, control: Control, kind: str) -> Outcome:
     matrix.eliminate_zeros()
     objective = float(edges.P @ (size * x - edges.c) ** 2) / (2 if view.symmetric else 4)
     message = f"The dual residual is {dual:.2g}." if status != "optimal" else ""
-    return Outcome(status, -y * size * typical / 2, iteration, message, (matrix, objective))
+    return MethodResult(status, -y * size * typical / 2, iteration, message, (matrix, objective))

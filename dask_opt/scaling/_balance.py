@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -11,14 +10,15 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from dask_opt import BoolArray, FloatArray, InputError, IntArray, Status, check_choice
-from dask_opt.scaling import _tasks
-from dask_opt.scaling._blocks import Operator, View, in_memory
-from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control
-from dask_opt.scaling._filters import Filters, blacklisted_bins, chromosome_bounds
-from dask_opt.scaling._knight_ruiz import solve_balance
+from dask_opt.scaling import _block_tasks
+from dask_opt.scaling._blocks import BlockOperator, MatrixView, in_memory_operator
+from dask_opt.scaling._control import MAX_ITERATIONS, Callback, MethodResult, SolveControl
+from dask_opt.scaling._feasibility import FeasibilityTest, InfeasibilityCertificate
+from dask_opt.scaling._filters import BalanceFilters, blacklisted_bins, chromosome_bounds
+from dask_opt.scaling._knight_ruiz import solve_knight_ruiz
 from dask_opt.scaling._matrix import as_matrix
-from dask_opt.scaling._plan import Plan, carry_out
-from dask_opt.scaling._problem import Problem, survey, target_sums
+from dask_opt.scaling._problem import ScalingProblem, matrix_stats, target_sums
+from dask_opt.scaling._solver import AnswerFormula, ScalingSolver
 
 
 @dataclass(frozen=True)
@@ -116,71 +116,74 @@ def balance(
     optimal [0.816 0.204]
     """
     check_choice(method, "method", ("knight-ruiz", "sinkhorn"))
-    filters = Filters(ignore_diags, min_nnz, min_count, mad_max, cis_only, trans_only)
-    control = Control(tol, max_iterations, time_limit, callback)
+    filters = BalanceFilters(ignore_diags, min_nnz, min_count, mad_max, cis_only, trans_only)
+    control = SolveControl(tol, max_iterations, time_limit, callback)
     matrix = as_matrix(C)
-    view = View(matrix.shape, bounds=chromosome_bounds(chromosomes, matrix.shape))
-    with in_memory(matrix, threads=threads) as operator:
-        plan = plan_balance(
+    view = MatrixView(matrix.shape, bounds=chromosome_bounds(chromosomes, matrix.shape))
+    with in_memory_operator(matrix, threads=threads) as operator:
+        solver = balance_solver(
             operator, view, filters, target=target, column_target=column_target,
             blacklist=blacklist, add_diagonal=add_diagonal, newton=method == "knight-ruiz",
         )  # fmt: skip
-        found = carry_out(plan, control)
-    row_weights, column_weights = plan.problem.sides(found.vector)
-    masked_rows, masked_columns = map(np.flatnonzero, plan.problem.sides(plan.problem.masked))
+        found = solver.solve(control)
+    row_weights, column_weights = found.problem.split_nodes(found.vector)
+    masked_rows, masked_columns = map(
+        np.flatnonzero, found.problem.split_nodes(found.problem.masked)
+    )
     return BalanceResult(
         row_weights, column_weights,
-        sp.csr_array(view.shape) if found.answer is None else found.answer,
+        sp.csr_array(view.shape) if found.answer is None else found.answer.matrix,
         found.residual, found.status, found.message, found.iterations, control.seconds,
         masked_rows, masked_columns, found.infeasible_rows,
     )  # fmt: skip
 
 
-def plan_balance(
-    operator: Operator, view: View, filters: Filters,
+def balance_solver(
+    operator: BlockOperator, view: MatrixView, filters: BalanceFilters,
     *, target: Any, column_target: Any, blacklist: Any, add_diagonal: bool, newton: bool = True,
-) -> Plan:  # fmt: skip
-    """Apply the filters, and pose the problem that they leave."""
+) -> ScalingSolver:  # fmt: skip
+    """Apply the filters, and return a solver that balances what they leave."""
     if (filters.cis_only or filters.trans_only) and not view.bounds:
         raise InputError("cis_only and trans_only need to know the bins' chromosomes")
     view = dataclasses.replace(
         view, ignore_diags=int(filters.ignore_diags), contacts="cis" if filters.cis_only else "all"
     )
-    found = survey(operator, view)
-    if found.smallest < 0:
+    stats = matrix_stats(operator, view)
+    if stats.smallest < 0:
         raise InputError(
-            f"balancing needs a nonnegative matrix, but one entry is {found.smallest:g}; "
+            f"balancing needs a nonnegative matrix, but one entry is {stats.smallest:g}; "
             "take absolute values (--abs), or find the nearest matrix instead"
         )
-    view = dataclasses.replace(view, symmetric=found.symmetric and column_target is None)
-    masked = _mask(operator, view, filters, blacklist)
+    view = dataclasses.replace(view, symmetric=stats.symmetric and column_target is None)
+    masked = _masked_nodes(operator, view, filters, blacklist)
     if filters.trans_only:
         view = dataclasses.replace(view, contacts="trans")
     if add_diagonal and not masked.all():
-        fill = min(operator.each(_tasks.smallest_positive, view))
+        fill = min(operator.each(_block_tasks.smallest_positive, view))
         view = dataclasses.replace(view, diagonal=fill if np.isfinite(fill) else 1.0)
     if filters.trans_only or add_diagonal:
-        found = survey(operator, view)
-    sums = ~masked * operator.total(_tasks.multiply, view, ~masked * 1.0)
+        stats = matrix_stats(operator, view)
+    sums = ~masked * operator.total(_block_tasks.multiply, view, ~masked * 1.0)
     live = sums > 0
     rows, columns = target_sums(
-        target, column_target, found, live[: view.shape[0]], live[view.offset :]
+        target, column_target, stats, live[: view.shape[0]], live[view.offset :]
     )
     targets = rows if view.symmetric else np.concatenate([rows, columns])
-    idle = _idle_weights(view, sums, masked, targets)
-    problem = Problem(operator, view, found, targets, np.isnan(idle))
-    iterate, publish = partial(solve_balance, newton=newton), partial(_publish, problem, idle)
-    return Plan(problem, iterate, _tasks.form_balanced, publish, lambda _: _remedy(problem))
+    defaults = _default_weights(view, sums, masked, targets)
+    problem = ScalingProblem(operator, view, stats, targets, np.isnan(defaults))
+    return _BalanceSolver(problem, defaults, newton)
 
 
-def _mask(operator: Operator, view: View, filters: Filters, blacklist: Any) -> BoolArray:
+def _masked_nodes(
+    operator: BlockOperator, view: MatrixView, filters: BalanceFilters, blacklist: Any
+) -> BoolArray:
     ones = np.ones(view.nodes)
-    counts = operator.total(_tasks.multiply_pattern, view, ones)
-    sums = operator.total(_tasks.multiply, view, ones)
+    counts = operator.total(_block_tasks.multiply_pattern, view, ones)
+    sums = operator.total(_block_tasks.multiply, view, ones)
     bounds = view.bounds or (0, view.shape[0])
     if not view.symmetric:
         bounds += tuple(view.offset + bound for bound in view.bounds[1:] or view.shape[1:])
-    masked = filters.reject(counts, sums, bounds)
+    masked = filters.bins_to_mask(counts, sums, bounds)
     bins = blacklisted_bins(blacklist, view.shape[0])
     masked[bins] = True
     if view.shape[0] == view.shape[1]:
@@ -188,10 +191,13 @@ def _mask(operator: Operator, view: View, filters: Filters, blacklist: Any) -> B
     return masked
 
 
-def _idle_weights(
-    view: View, sums: FloatArray, masked: BoolArray, targets: FloatArray
+def _default_weights(
+    view: MatrixView, sums: FloatArray, masked: BoolArray, targets: FloatArray
 ) -> FloatArray:
-    """NaN where masked. As in cooler, a bin whose partners are all masked gets a typical weight."""
+    """The weights of the bins that the method leaves out, and 0 for the others.
+
+    A masked bin gets NaN. As in cooler, one whose partners are all masked gets a typical weight.
+    """
     weights = np.full(view.nodes, np.nan)
     by_chromosome = view.contacts == "cis" and view.symmetric
     for start, stop in itertools.pairwise(view.bounds if by_chromosome else (0, view.nodes)):
@@ -202,23 +208,35 @@ def _idle_weights(
     return weights
 
 
-def _publish(problem: Problem, idle: FloatArray, x: FloatArray) -> FloatArray:
-    weights, view = np.where(problem.targets > 0, x, idle), problem.view
-    if view.contacts == "trans":
-        # cooler's convention: a chromosome's sums are in proportion to the bins outside it.
-        sizes = np.diff(view.bounds)
-        weights *= np.resize(np.repeat(1 - sizes / view.shape[0], sizes), view.nodes)
-    return weights
+@dataclass(frozen=True)
+class _BalanceSolver(ScalingSolver):
+    default_weights: FloatArray
+    #: False takes Sinkhorn steps only.
+    newton: bool
 
+    def _run_method(self, control: SolveControl, test: FeasibilityTest) -> MethodResult:
+        return solve_knight_ruiz(self.problem, control, test, newton=self.newton)
 
-def _remedy(problem: Problem) -> str:
-    view = problem.view
-    if not problem.targets.any():
-        return (
-            "If the matrix is small or no contact map, turn off the filters: set ignore_diags, "
-            "min_nnz and mad_max (--ignore-diags, --min-nnz, --mad-max) to 0."
-        )
-    remedy = "Mask these with a higher min_nnz (--min-nnz) or a blacklist (--blacklist)"
-    if view.diagonal is None and view.shape[0] == view.shape[1]:
-        remedy += ", or use add_diagonal=True (--add-diagonal)"
-    return remedy + "."
+    def _formula(self, vector: FloatArray) -> AnswerFormula:
+        return AnswerFormula(_block_tasks.form_balanced, self.problem.view, vector)
+
+    def _reported_vector(self, vector: FloatArray) -> FloatArray:
+        view = self.problem.view
+        weights = np.where(self.problem.targets > 0, vector, self.default_weights)
+        if view.contacts == "trans":
+            # cooler's convention: a chromosome's sums are in proportion to the bins outside it.
+            sizes = np.diff(view.bounds)
+            weights *= np.resize(np.repeat(1 - sizes / view.shape[0], sizes), view.nodes)
+        return weights
+
+    def _remedy(self, certificate: InfeasibilityCertificate) -> str:
+        view = self.problem.view
+        if not self.problem.targets.any():
+            return (
+                "If the matrix is small or no contact map, turn off the filters: set ignore_diags, "
+                "min_nnz and mad_max (--ignore-diags, --min-nnz, --mad-max) to 0."
+            )
+        remedy = "Mask these with a higher min_nnz (--min-nnz) or a blacklist (--blacklist)"
+        if view.diagonal is None and view.shape[0] == view.shape[1]:
+            remedy += ", or use add_diagonal=True (--add-diagonal)"
+        return remedy + "."

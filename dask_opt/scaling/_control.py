@@ -1,9 +1,9 @@
-"""What all the iterative methods share: their limits, their reports and how they end."""
+"""What all the iterative methods share: their limits, progress, checkpoints and result."""
 
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from dask_opt import (
     FloatArray,
@@ -17,34 +17,47 @@ from dask_opt import (
 
 #: Called with the iteration and the residual. Returning True stops the solver.
 Callback = Callable[[int, float], object]
-#: Numbers and vectors from which a method goes on exactly as if it had never stopped.
-State = Mapping[str, Any]
 
 MAX_ITERATIONS = {"newton": 1000, "admm": 20_000, "balance": 200}
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SolverState:
+    """All that a method needs to go on exactly as if it had never stopped."""
+
+    iteration: int
+    #: The method's own numbers and vectors. Checkpoints store them under these names.
+    variables: Mapping[str, Any]
+
+
+class StateWriter(Protocol):
+    def save(self, state: SolverState) -> None:
+        """Write `state` now or not at all, since the method goes on to change it."""
+
+
+@dataclass(frozen=True)
+class MethodResult:
     """Where a method stopped. Its status stands only once the matrix is formed and checked."""
 
     status: Status
+    #: The multipliers or the weights, by node.
     vector: FloatArray
     iterations: int
     message: str = ""
-    #: The matrix and its distance from C, from a method whose `vector` does not determine them.
+    #: X and the objective, from ADMM, whose `vector` does not determine them.
     formed: tuple[Any, float] | None = None
 
 
 @dataclass(frozen=True)
-class Control:
+class SolveControl:
+    """When a solve stops, and where its progress goes. The clock starts when this is made."""
+
     tol: float
     max_iterations: int
     time_limit: float | None = None
     callback: Callback | None = None
-    resume: State | None = None
-    checkpoint: Callable[[State], None] | None = None
-    #: A method calls this when it is slow in a way that an infeasible pattern would explain.
-    doubt: Callable[[], None] = lambda: None
+    resume: SolverState | None = None
+    checkpoint: StateWriter | None = None
     started: float = field(default_factory=time.perf_counter)
 
     def __post_init__(self) -> None:
@@ -64,8 +77,12 @@ class Control:
     def out_of_time(self) -> bool:
         return self.time_limit is not None and self.seconds > self.time_limit
 
-    def verdict(self, iteration: int, residual: float) -> Status | None:
-        """Report an iteration, and say why to stop, if so."""
+    def save_state(self, iteration: int, **variables: Any) -> None:
+        if self.checkpoint is not None:
+            self.checkpoint.save(SolverState(iteration, variables))
+
+    def stop_status(self, iteration: int, residual: float) -> Status | None:
+        """Report an iteration to the callback. Return the reason to stop, or None to go on."""
         returned = self.callback is not None and self.callback(iteration, residual)
         # The formed matrix is summed in another order, so leave room for rounding.
         if residual <= self.tol - min(1e-13, self.tol / 2):

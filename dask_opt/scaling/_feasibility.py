@@ -13,78 +13,132 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_opt import BoolArray, FloatArray, IntArray
-from dask_opt.scaling import _tasks
-from dask_opt.scaling._problem import Namer, Problem, name_some, reciprocal
+from dask_opt.scaling import _block_tasks
+from dask_opt.scaling._problem import RowNamer, ScalingProblem, list_names, reciprocal
 
 #: Past this many sampled entries the question is left open, for the solver's residual to show.
 MAX_SAMPLE = 30_000_000
 
 
 @dataclass(frozen=True)
-class Obstacle:
-    """The `needy` rows (or columns) have entries only in `partners`, whose sums are too small."""
+class InfeasibilityCertificate:
+    """Rows (or columns) whose sums cannot be met.
 
-    needy: IntArray
-    partners: IntArray
-    need: float
-    room: float
+    The `overfull` ones must add up to `required`. All their entries lie in the columns (or rows)
+    `neighbours`, whose sums add up to only `available`.
+    """
+
+    overfull: IntArray
+    neighbours: IntArray
+    required: float
+    available: float
     side: str = "row"
     #: The rows' and the columns' sums have different totals, whatever the pattern.
-    totals: bool = False
+    unequal_totals: bool = False
 
     @property
     def rows(self) -> IntArray:
-        return self.needy if self.side == "row" else self.partners
+        return self.overfull if self.side == "row" else self.neighbours
 
-    def describe(self, namer: Namer = str, *, remedy: str) -> str:
-        if not self.need and not self.room:
+    def describe(self, name_row: RowNamer = str, *, remedy: str) -> str:
+        if not self.required and not self.available:
             return f"Every row is masked, so nothing is left to scale. {remedy}"
-        if self.totals:
+        if self.unequal_totals:
             return (
-                f"The row sums add up to {self.need:.12g} and the column sums to "
-                f"{self.room:.12g}, but the two totals must be equal."
+                f"The row sums add up to {self.required:.12g} and the column sums to "
+                f"{self.available:.12g}, but the two totals must be equal."
             )
         other = "column" if self.side == "row" else "row"
-        start = (
-            f"No matrix on this pattern has these sums: {name_some(self.needy, self.side, namer)}"
-        )
-        has = "has" if self.needy.size == 1 else "have"
-        if not self.partners.size:
+        named = list_names(self.overfull, self.side, name_row)
+        start = f"No matrix on this pattern has these sums: {named}"
+        has = "has" if self.overfull.size == 1 else "have"
+        if not self.neighbours.size:
             return f"{start} {has} no entry that may be positive. {remedy}"
         return (
-            f"{start} must hold {self.need:.6g}, but {has} entries only in "
-            f"{name_some(self.partners, other, namer)}, with room for {self.room:.6g}. {remedy}"
+            f"{start} must hold {self.required:.6g}, but {has} entries only in "
+            f"{list_names(self.neighbours, other, name_row)}, with room for "
+            f"{self.available:.6g}. {remedy}"
         )
 
 
-def find_obstacle(problem: Problem, tol: float) -> Obstacle | None:
+class InfeasibleError(Exception):
+    """Ends a method's iterations once the pattern is known to be infeasible."""
+
+
+class FeasibilityTest:
+    """Runs `find_certificate` at most once, and only if needed: it can cost more than the solve."""
+
+    def __init__(self, problem: ScalingProblem, tol: float) -> None:
+        self._problem, self._tol, self._done = problem, tol, False
+        self._target = problem.targets.max()
+        self.certificate: InfeasibilityCertificate | None = None
+
+    def run(self) -> InfeasibilityCertificate | None:
+        if not self._done:
+            self.certificate, self._done = find_certificate(self._problem, self._tol), True
+        return self.certificate
+
+    def check_feasibility(self) -> None:
+        """Raise if the pattern is infeasible. A method calls this when its progress is slow."""
+        if self.run() is not None:
+            raise InfeasibleError
+
+    def can_be_deferred(self) -> bool:
+        """Whether a converged solve would prove feasibility, and no empty row rules it out.
+
+        That takes one target for all nodes, and as many rows as columns.
+        """
+        rows, columns = self._problem.split_nodes(self._problem.targets)
+        return bool(
+            ((self._problem.targets == self._target) | (self._problem.targets == 0)).all()
+            and np.count_nonzero(rows) == np.count_nonzero(columns) > 0
+            and not rows[self._problem.stats.counts == 0].any()
+        )
+
+    def is_proved_by(self, sums: FloatArray) -> bool:
+        """Whether a matrix with these node sums proves that the pattern is feasible.
+
+        Without a perfect matching, some k + 1 rows have entries in only k columns (Hall's
+        theorem), so the errors of their sums add up to at least one target. The factor 2 is for
+        a symmetric matrix, where a node can be one of those rows and one of those columns.
+        """
+        return bool(2 * np.abs(sums - self._problem.targets).sum() < 0.9 * self._target)
+
+
+def find_certificate(problem: ScalingProblem, tol: float) -> InfeasibilityCertificate | None:
     """A proof that the problem is infeasible, or None."""
-    rows, columns = problem.sides(problem.targets)
+    rows, columns = problem.split_nodes(problem.targets)
     mismatch = abs(rows.sum() - columns.sum()) / (max(rows.sum(), columns.sum()) or np.inf)
     if not rows.any() or mismatch > max(min(tol / 4, 1e-7), 1e-13):
         nothing = np.empty(0, np.int64)
-        return Obstacle(nothing, nothing, rows.sum(), columns.sum(), totals=True)
+        return InfeasibilityCertificate(
+            nothing, nothing, rows.sum(), columns.sum(), unequal_totals=True
+        )
     view = problem.view
-    if rows.size == columns.size and np.array_equal(rows * problem.survey.has_diagonal, columns):
+    if rows.size == columns.size and np.array_equal(rows * problem.stats.has_diagonal, columns):
         return None
     supply, demand = np.zeros(view.nodes), np.zeros(view.nodes)
     supply[: rows.size], demand[view.offset :] = rows, columns
-    diagonal = np.flatnonzero(problem.survey.has_diagonal)
-    cut = _search(problem, supply, demand, diagonal, diagonal + view.offset, mismatch)
+    diagonal = np.flatnonzero(problem.stats.has_diagonal)
+    cut = _find_cut(problem, supply, demand, diagonal, diagonal + view.offset, mismatch)
     if cut is None:
         return None
-    needy, partners = cut
-    if not view.symmetric and needy.size > 8:
+    overfull, neighbours = cut
+    if not view.symmetric and overfull.size > 8:
         # One empty column shows as all the rows wanting too much, so look from the other side.
-        other = _search(problem, demand, supply, diagonal + view.offset, diagonal, mismatch)
-        if other is not None and other[0].size < needy.size:
-            need, room = demand[other[0]].sum(), supply[other[1]].sum()
-            return Obstacle(other[0] - view.offset, other[1], need, room, "column")
-    return Obstacle(needy, partners - view.offset, supply[needy].sum(), demand[partners].sum())
+        other = _find_cut(problem, demand, supply, diagonal + view.offset, diagonal, mismatch)
+        if other is not None and other[0].size < overfull.size:
+            required, available = demand[other[0]].sum(), supply[other[1]].sum()
+            return InfeasibilityCertificate(
+                other[0] - view.offset, other[1], required, available, "column"
+            )
+    return InfeasibilityCertificate(
+        overfull, neighbours - view.offset, supply[overfull].sum(), demand[neighbours].sum()
+    )
 
 
-def _search(
-    problem: Problem, supply: FloatArray, demand: FloatArray,
+def _find_cut(
+    problem: ScalingProblem, supply: FloatArray, demand: FloatArray,
     tails: IntArray, heads: IntArray, slack: float,
 ) -> tuple[IntArray, IntArray] | None:  # fmt: skip
     """Nodes with more supply than their neighbours' demand, and those neighbours."""
@@ -92,32 +146,34 @@ def _search(
     usable = (supply[tails] > 0) & (demand[heads] > 0)
     tails, heads = tails[usable], heads[usable]
     wanted = demand > 0
-    crossing = operator.total(_tasks.multiply_pattern, view, wanted.astype(float))
+    crossing = operator.total(_block_tasks.multiply_pattern, view, wanted.astype(float))
     isolated = np.flatnonzero((supply > 0) & (crossing == 0))
     if isolated.size:
         return isolated, isolated[:0]
-    # The first sample serves only the rows that their diagonal entry does not.
-    asking = supply > 0
-    asking[tails] = supply[tails] > demand[heads]
+    # A row whose diagonal entry can take its whole sum is left out of the first sample.
+    sampled = supply > 0
+    sampled[tails] = supply[tails] > demand[heads]
     for attempt in itertools.count():
-        chance = asking * reciprocal(crossing) * (6.0 * 2**attempt)
+        chance = sampled * reciprocal(crossing) * (6.0 * 2**attempt)
         if tails.size + (np.minimum(chance, 1) * crossing).sum() > MAX_SAMPLE + 8 * view.nodes:
             break
-        found = np.concatenate(operator.each(_tasks.sample_edges, view, chance, wanted, attempt))
+        found = np.concatenate(
+            operator.each(_block_tasks.sample_edges, view, chance, wanted, attempt)
+        )
         tails = np.concatenate([tails, found >> 32])
         heads = np.concatenate([heads, found & 0xFFFFFFFF])
         graph = _graph(tails, heads, view.nodes)
-        needy, partners = _minimum_cut(graph, supply, demand, slack)
-        if not needy.any():
+        overfull, neighbours = _minimum_cut(graph, supply, demand, slack)
+        if not overfull.any():
             break
-        asking, wanted = supply > 0, (demand > 0) & ~partners
-        crossing = operator.total(_tasks.multiply_pattern, view, wanted.astype(float))
-        if not crossing[needy].any():
-            return np.flatnonzero(needy), np.flatnonzero(partners)
+        sampled, wanted = supply > 0, (demand > 0) & ~neighbours
+        crossing = operator.total(_block_tasks.multiply_pattern, view, wanted.astype(float))
+        if not crossing[overfull].any():
+            return np.flatnonzero(overfull), np.flatnonzero(neighbours)
         if attempt % 2:
             # Entries that avoid one cut tend to run into the next, so sample all in turn.
             wanted = demand > 0
-            crossing = operator.total(_tasks.multiply_pattern, view, wanted.astype(float))
+            crossing = operator.total(_block_tasks.multiply_pattern, view, wanted.astype(float))
     return None
 
 

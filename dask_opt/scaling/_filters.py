@@ -10,7 +10,7 @@ from dask_opt import BoolArray, FloatArray, InputError, IntArray, check_count, c
 
 
 @dataclass(frozen=True)
-class Filters:
+class BalanceFilters:
     """The options of `balance` that leave out entries or bins."""
 
     ignore_diags: int = 2
@@ -25,11 +25,16 @@ class Filters:
             # The compiled loops hold these in 64 bits.
             object.__setattr__(self, name, check_count(getattr(self, name), name, most=2**62 - 1))
         for name in ("min_count", "mad_max"):
-            object.__setattr__(self, name, check_number(getattr(self, name), name, positive=False))
+            given = getattr(self, name)
+            number = check_number(given, name, positive=False)
+            # Reports and .cool files record these as they were given, so an int stays one.
+            object.__setattr__(self, name, given if type(given) is int else number)
         if self.cis_only and self.trans_only:
             raise InputError("cis_only and trans_only exclude each other")
 
-    def reject(self, counts: FloatArray, sums: FloatArray, bounds: tuple[int, ...]) -> BoolArray:
+    def bins_to_mask(
+        self, counts: FloatArray, sums: FloatArray, bounds: tuple[int, ...]
+    ) -> BoolArray:
         """The bins to mask, given their nonzeros and sums, and where chromosomes start."""
         masked = (counts < self.min_nnz) | (sums < self.min_count) | (sums == 0)
         if self.mad_max > 0 and sums.any():

@@ -4,9 +4,9 @@ Rows and columns are the nodes of one graph, and entries are its edges. A symmet
 one node for row i and column i, and only its upper triangle is visited. Any other matrix stands
 for [[0, C], [Cᵀ, 0]] (section 5.3.1), so its columns are nodes after its rows.
 
-Most loops take an ``Edges`` record, unpacked: row ``i`` of the block is node ``first + i``, its
-edges are ``begin[i]:end[i]``, and column ``j`` is node ``offset + j``. They add to both ends of
-an edge, and once to a diagonal entry, which can only lead its row. ``ease`` is 1/W², or None.
+Most loops take an ``EdgeList``, unpacked: row ``i`` of the block is node ``first + i``, its edges
+are ``begin[i]:end[i]``, and column ``j`` is node ``offset + j``. They add to both ends of an edge,
+but only once for a diagonal entry, which must come first in its row. ``inv_w2`` is 1/W², or None.
 The multipliers are ``base + u``; ``base`` is None unless one float cannot hold enough digits.
 
 Nothing here uses fast-math, so every machine gives the same bits. The loops release the GIL.
@@ -19,21 +19,21 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
+jit_kernel = njit(cache=True, nogil=True, error_model="numpy")
 
 # numba types arguments itself, and None selects a version of the loop without weights.
 Array = Any
 
 
-@compiled
-def hash_integer(z: Any) -> Any:
+@jit_kernel
+def splitmix64(z: Any) -> Any:
     """Scramble 64 bits (the finaliser of SplitMix64)."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return z ^ (z >> np.uint64(31))
 
 
-@compiled
+@jit_kernel
 def asymmetry(first: int, indptr: Array, indices: Array, bits: Array) -> Any:
     """A checksum in which mirrored entries cancel, in whichever blocks they lie."""
     total = np.uint64(0)
@@ -42,14 +42,14 @@ def asymmetry(first: int, indptr: Array, indices: Array, bits: Array) -> Any:
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             column = np.uint64(indices[k])
             place = (min(row, column) << np.uint64(32)) | max(row, column)
-            code = hash_integer(hash_integer(place) ^ bits[k])
+            code = splitmix64(splitmix64(place) ^ bits[k])
             total += (code if column > row else np.uint64(0)) - (
                 code if column < row else np.uint64(0)
             )
     return total
 
 
-@compiled
+@jit_kernel
 def diagonal_positions(first: int, indptr: Array, indices: Array) -> tuple[Array, Array]:
     """Where each row's diagonal entry is, or would be, and whether it is there."""
     positions = np.empty(indptr.size - 1, np.int64)
@@ -67,8 +67,30 @@ def diagonal_positions(first: int, indptr: Array, indices: Array) -> tuple[Array
     return positions, present
 
 
-@compiled
-def rewrite(
+@jit_kernel
+def halve(first: int, indptr: Array, indices: Array, values: Array, diagonal: Array) -> Any:
+    """Keep one of each two mirrored entries, with the diagonal entry first in its row.
+
+    The parity of row + column decides which, so that every block keeps half of its entries.
+    Keeping the upper triangle would leave most of the work to the first blocks.
+    """
+    new_indptr = np.zeros(indptr.size, np.int64)
+    new_indices, new_values = np.empty(values.size + 1, np.uint32), np.empty(values.size + 1)
+    kept = np.uint64(0)
+    for i in range(indptr.size - 1):
+        row, middle, end = np.uint64(first + i), np.uint64(diagonal[i]), np.uint64(indptr[i + 1])
+        for k in range(middle, end):
+            new_indices[kept], new_values[kept] = indices[k], values[k]
+            kept += ~(row ^ indices[k]) & np.uint64(1)
+        for k in range(np.uint64(indptr[i]), middle):
+            new_indices[kept], new_values[kept] = indices[k], values[k]
+            kept += (row ^ indices[k]) & np.uint64(1)
+        new_indptr[i + 1] = kept
+    return new_indptr, new_indices[:kept], new_values[:kept]
+
+
+@jit_kernel
+def filter_rows(
     first: int, indptr: Array, indices: Array, values: Array,
     band: int, low: Array, high: Array, inside: bool, diagonals: int, fill: float,
 ) -> tuple[Array, Array, Array]:  # fmt: skip
@@ -101,7 +123,7 @@ def rewrite(
     return new_indptr, new_indices[:kept], new_values[:kept]
 
 
-@compiled
+@jit_kernel
 def multiply(
     first: int, offset: int, begin: Array, end: Array, indices: Array, values: Array,
     v: Array, out: Array,
@@ -122,9 +144,12 @@ def multiply(
         out[node] += total
 
 
-@compiled
+@jit_kernel
 def multiply_pairs(offset: int, rows: Array, indices: Array, v: Array, out: Array) -> None:
-    """`multiply` for off-diagonal ones, edge by edge: the ends of short rows are mispredicted."""
+    """`multiply` for off-diagonal entries that are all 1, in one loop over the edges.
+
+    With short rows this is faster, since the processor mispredicts the end of each row's loop.
+    """
     far, far_out = v[offset:], out[offset:]
     for k in range(rows.size):
         i, j = rows[k], indices[k]
@@ -149,7 +174,7 @@ def _pair_addition(typing: Any, out: Any, at: Any, first: Any, second: Any) -> A
 _add_pair: Any = intrinsic(_pair_addition)
 
 
-@compiled
+@jit_kernel
 def _entry(value: float, share: float, base: Array, row: int, column: int, move: float) -> float:
     """An entry of X before it is clipped. Every loop rounds it in this one way."""
     if base is not None:
@@ -157,7 +182,7 @@ def _entry(value: float, share: float, base: Array, row: int, column: int, move:
     return value + move * share
 
 
-@compiled
+@jit_kernel
 def screen(
     first: int, offset: int, begin: Array, end: Array, indices: Array, values: Array,
     ceiling: Array, kept_ptr: Array, kept_indices: Array, kept_values: Array,
@@ -176,11 +201,11 @@ def screen(
     return True
 
 
-@compiled
+@jit_kernel
 def evaluate(
     first: int, offset: int, begin: Array, end: Array, indices: Array, values: Array,
-    ease: Array, base: Array, u: Array,
-    out: Array, kept_ptr: Array, kept_indices: Array, kept_ease: Array, kept_rows: Array,
+    inv_w2: Array, base: Array, u: Array,
+    out: Array, kept_ptr: Array, kept_indices: Array, kept_inv_w2: Array, kept_rows: Array,
 ) -> None:  # fmt: skip
     """One pass over X = max(0, C + (uᵢ + uⱼ)/W²), which lists the positive off-diagonal entries.
 
@@ -193,13 +218,13 @@ def evaluate(
         own, start = u[node], kept
         total = degree = squares = 0.0
         if low < high and indices[low] + offset == node:
-            share = 1.0 if ease is None else ease[low]
+            share = 1.0 if inv_w2 is None else inv_w2[low]
             x = _entry(values[low], share, base, node, node, own + own)
             total = x if x > 0 else 0.0
             degree, squares = 2 * share if x > 0 else 0.0, 0.5 * total * total / share
             low += np.uint64(1)
         for k in range(low, high):
-            j, share = indices[k], 1.0 if ease is None else ease[k]
+            j, share = indices[k], 1.0 if inv_w2 is None else inv_w2[k]
             x = _entry(values[k], share, base, node, offset + j, own + far[j])
             # Signs are unpredictable, so the positive entries are packed without a branch.
             positive = x > 0
@@ -207,24 +232,24 @@ def evaluate(
             kept_indices[kept] = j
             if kept_rows is not None:
                 kept_rows[kept] = node
-            if kept_ease is not None:
-                kept_ease[kept] = share
+            if kept_inv_w2 is not None:
+                kept_inv_w2[kept] = share
                 degree += counted
             kept += np.uint64(positive)
             total += x
             squares += x * x / share
             _add_pair(far_out, np.uint64(2) * j, x, counted)
         kept_ptr[i + 1] = kept
-        if kept_ease is None:
+        if kept_inv_w2 is None:
             degree += float(kept - start)
         _add_pair(out, np.uint64(2 * node), total, degree)
         energy += squares
     out[-1] += 0.5 * energy
 
 
-@compiled
+@jit_kernel
 def form(
-    first: int, offset: int, indptr: Array, indices: Array, values: Array, ease: Array,
+    first: int, offset: int, indptr: Array, indices: Array, values: Array, inv_w2: Array,
     base: Array, u: Array, new_indptr: Array, new_indices: Array, new_values: Array,
 ) -> float:  # fmt: skip
     """Write the positive entries of X, whole rows of it; return ½‖W∘(X − C)‖²."""
@@ -234,7 +259,7 @@ def form(
         own, squares = u[first + i], 0.0
         for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
             j = indices[k]
-            share = 1.0 if ease is None else ease[k]
+            share = 1.0 if inv_w2 is None else inv_w2[k]
             x = _entry(values[k], share, base, first + i, offset + j, own + far[j])
             new_indices[kept], new_values[kept] = j, x
             kept += np.uint64(x > 0)
@@ -245,7 +270,7 @@ def form(
     return 0.5 * distance
 
 
-@compiled
+@jit_kernel
 def rescale(
     first: int, offset: int, indptr: Array, indices: Array, values: Array,
     x: Array, new_indptr: Array, new_indices: Array, new_values: Array,
@@ -264,7 +289,7 @@ def rescale(
     return 0.5 * distance
 
 
-@compiled
+@jit_kernel
 def add_sums(
     first: int, offset: int, indptr: Array, indices: Array, values: Array, out: Array
 ) -> None:
@@ -281,20 +306,20 @@ def add_sums(
                 far_out[indices[k]] += values[k]
 
 
-@compiled
+@jit_kernel
 def sample_edges(
     first: int, offset: int, begin: Array, end: Array, indices: Array,
     chance: Array, wanted: Array, seed: int,
 ) -> Array:  # fmt: skip
     """Edges (a, b) with `wanted[b]`, each taken with `chance[a]`, as a·2³² + b."""
     found = []
-    salt = hash_integer(np.uint64(seed))
+    salt = splitmix64(np.uint64(seed))
     for i in range(begin.size):
         node = np.uint64(first + i)
         for k in range(np.uint64(begin[i]), np.uint64(end[i])):
             other = np.uint64(offset) + indices[k]
             forward, backward = (node << np.uint64(32)) | other, (other << np.uint64(32)) | node
-            draw = np.int64(hash_integer(forward ^ salt) >> np.uint64(11)) * 2.0**-53
+            draw = np.int64(splitmix64(forward ^ salt) >> np.uint64(11)) * 2.0**-53
             if draw < chance[node] and wanted[other]:
                 found.append(np.int64(forward))
             if draw < chance[other] and wanted[node]:

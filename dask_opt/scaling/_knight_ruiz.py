@@ -10,19 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dask_opt import FloatArray, Status
-from dask_opt.scaling import _linear, _tasks
-from dask_opt.scaling._control import Control, Outcome
+from dask_opt.scaling import _block_tasks, _linear
+from dask_opt.scaling._control import MethodResult, SolveControl, SolverState
+from dask_opt.scaling._feasibility import FeasibilityTest
 from dask_opt.scaling._linear import dot
-from dask_opt.scaling._problem import Problem, reciprocal
+from dask_opt.scaling._problem import ScalingProblem, reciprocal
 
 #: The range of one step in log x.
 BOX = (-8.0, 8.0)
 #: Products of two weights must not overflow.
 LARGEST_WEIGHT = 1e140
 #: Sinkhorn steps are cheap and fix orders of magnitude, so they go first.
-OPENING_STEPS = 4
+SINKHORN_STEPS = 4
 #: Most patterns that can be balanced need fewer steps than this.
-DOUBTFUL_STEPS = 8
+STEPS_BEFORE_FEASIBILITY_TEST = 8
 
 _DIVERGING = (
     "Some weights are still changing by large factors: the pattern lacks total support, or "
@@ -30,51 +31,55 @@ _DIVERGING = (
 )
 
 
-class _Point(NamedTuple):
+class _BalancePoint(NamedTuple):
     x: FloatArray
     sums: FloatArray
     residual: float
 
 
-def solve_balance(problem: Problem, control: Control, *, newton: bool = True) -> Outcome:
+def solve_knight_ruiz(
+    problem: ScalingProblem, control: SolveControl, test: FeasibilityTest, *, newton: bool = True
+) -> MethodResult:
     """Weights for a feasible problem; 0 where the target is."""
-    state = control.resume or {"x": (problem.targets > 0) * 1.0, "iteration": 0, "change": 0.0}
-    point, iteration, change = _evaluate(problem, state["x"]), state["iteration"], state["change"]
+    state = control.resume or SolverState(0, {"x": (problem.targets > 0) * 1.0, "change": 0.0})
+    point, change = _evaluate(problem, state.variables["x"]), state.variables["change"]
+    iteration = state.iteration
     while True:
-        if control.checkpoint is not None:
-            control.checkpoint({"x": point.x, "iteration": iteration, "change": change})
-        status = control.verdict(iteration, point.residual)
+        control.save_state(iteration, x=point.x, change=change)
+        status = control.stop_status(iteration, point.residual)
         if status is None and iteration and change < 1e-15:
             status = Status.STALLED
         if status is None and point.x.max() > LARGEST_WEIGHT:
             status = Status.NUMERICAL_ERROR
         if status is not None:
-            drifting = change > 0.2 and iteration > OPENING_STEPS + 1
-            return Outcome(status, point.x, iteration, _DIVERGING if drifting else "")
-        if iteration >= DOUBTFUL_STEPS:
-            control.doubt()
+            drifting = change > 0.2 and iteration > SINKHORN_STEPS + 1
+            return MethodResult(status, point.x, iteration, _DIVERGING if drifting else "")
+        if iteration >= STEPS_BEFORE_FEASIBILITY_TEST:
+            test.check_feasibility()
         following = None
-        if newton and (iteration >= OPENING_STEPS or point.residual < 0.3):
+        if newton and (iteration >= SINKHORN_STEPS or point.residual < 0.3):
             following = _newton_step(problem, control, point)
         following = following or _sinkhorn_step(problem, point)
         change = float(np.abs((following.x - point.x) * reciprocal(point.x)).max())
         point, iteration = following, iteration + 1
 
 
-def _evaluate(problem: Problem, x: FloatArray) -> _Point:
-    sums = x * problem.operator.total(_tasks.multiply, problem.view, x)
-    return _Point(x, sums, problem.residual(sums))
+def _evaluate(problem: ScalingProblem, x: FloatArray) -> _BalancePoint:
+    sums = x * problem.operator.total(_block_tasks.multiply, problem.view, x)
+    return _BalancePoint(x, sums, problem.residual(sums))
 
 
-def _sinkhorn_step(problem: Problem, point: _Point) -> _Point:
+def _sinkhorn_step(problem: ScalingProblem, point: _BalancePoint) -> _BalancePoint:
     # Rows and columns move at once, so each takes the square root of its correction.
     return _evaluate(problem, point.x * np.sqrt(problem.targets * reciprocal(point.sums)))
 
 
-def _newton_step(problem: Problem, control: Control, point: _Point) -> _Point | None:
+def _newton_step(
+    problem: ScalingProblem, control: SolveControl, point: _BalancePoint
+) -> _BalancePoint | None:
     x, sums, residual = point
     step, _ = _linear.conjugate_gradients(
-        lambda v: x * problem.operator.total(_tasks.multiply, problem.view, x * v),
+        lambda v: x * problem.operator.total(_block_tasks.multiply, problem.view, x * v),
         np.where(sums > 0, sums * (1 + 1e-13), 1.0),
         problem.targets - sums,
         reduction=min(0.1, residual**0.5),

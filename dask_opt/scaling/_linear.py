@@ -9,7 +9,7 @@ from numba import njit
 from dask_opt import FloatArray, IntArray
 from dask_opt.scaling._kernels import Array
 
-Solve = Callable[[FloatArray], FloatArray]
+LinearMap = Callable[[FloatArray], FloatArray]
 
 
 # Only the driver sums vectors, so here the compiler may reorder a sum, to vectorise it.
@@ -52,7 +52,7 @@ def _conjugate_step(
 
 
 def conjugate_gradients(
-    multiply: Solve, diagonal: FloatArray, rhs: FloatArray,
+    multiply: LinearMap, diagonal: FloatArray, rhs: FloatArray,
     *, reduction: float, scale: FloatArray, floor: float, limit: int,
     interrupted: Callable[[], bool] = bool, box: tuple[float, float] | None = None,
 ) -> tuple[FloatArray, bool]:  # fmt: skip
@@ -104,7 +104,7 @@ def factorises_cheaply(upper: sp.csc_array) -> bool:
     return bool(np.square(widths, dtype=float).sum() <= 3e10)
 
 
-def factorise(upper: sp.csc_array) -> Solve:
+def factorise(upper: sp.csc_array) -> LinearMap:
     import qdldl
 
     return qdldl.Solver(sp.csc_matrix(upper), upper=True).solve

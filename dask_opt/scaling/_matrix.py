@@ -49,3 +49,14 @@ def _compress(dense: FloatArray, name: str) -> sp.csr_array:
     indptr = np.concatenate([[0], present.sum(axis=1).cumsum()])
     indptr = indptr.astype(np.int32 if indptr[-1] < 2**31 else np.int64)
     return sp.csr_array((dense[present], indices, indptr), shape)
+
+
+def as_weights(weights: Any, shape: tuple[int, int]) -> Any:
+    if weights is None:
+        return None
+    weights = (
+        as_matrix(weights, "weights") if sp.issparse(weights) else check_real(weights, "weights")
+    )
+    if weights.shape != shape:
+        raise InputError(f"weights has shape {weights.shape}, but the matrix has {shape}")
+    return weights

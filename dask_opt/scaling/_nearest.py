@@ -1,23 +1,22 @@
 """The nearest matrix with given row and column sums: problem (P) and section 5.3.1."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, InputError, IntArray, Status, check_choice, check_real
-from dask_opt.scaling import _tasks
+from dask_opt import FloatArray, IntArray, Status, check_choice
+from dask_opt.scaling import _block_tasks
 from dask_opt.scaling._admm import LINEAR_SOLVERS, solve_admm
-from dask_opt.scaling._blocks import View, in_memory
-from dask_opt.scaling._control import MAX_ITERATIONS, Callback, Control
-from dask_opt.scaling._feasibility import Obstacle
+from dask_opt.scaling._blocks import BlockOperator, MatrixView, in_memory_operator
+from dask_opt.scaling._control import MAX_ITERATIONS, Callback, MethodResult, SolveControl
+from dask_opt.scaling._feasibility import FeasibilityTest, InfeasibilityCertificate
 from dask_opt.scaling._matrix import as_matrix
-from dask_opt.scaling._newton import solve_dual
-from dask_opt.scaling._plan import Plan, carry_out
-from dask_opt.scaling._problem import Problem, pose
+from dask_opt.scaling._newton import solve_newton
+from dask_opt.scaling._problem import nearest_problem
+from dask_opt.scaling._solver import AnswerFormula, ScalingSolver
 
 
 @dataclass(frozen=True)
@@ -120,51 +119,64 @@ def nearest_doubly_stochastic(
     check_choice(method, "method", ("newton", "admm"))
     check_choice(linear_solver, "linear_solver", LINEAR_SOLVERS)
     limit = MAX_ITERATIONS[method] if max_iterations is None else max_iterations
-    control = Control(tol, limit, time_limit, callback)
+    control = SolveControl(tol, limit, time_limit, callback)
     matrix = as_matrix(C)
-    view = View(matrix.shape, diagonal=0.0 if add_diagonal else None)
-    with in_memory(matrix, as_weights(weights, matrix.shape), threads) as operator:
-        problem = pose(
-            operator, view, target=target, column_target=column_target,
-            mask_empty=mask_empty, weighted=weights is not None,
+    view = MatrixView(matrix.shape, diagonal=0.0 if add_diagonal else None)
+    with in_memory_operator(matrix, weights, threads) as operator:
+        solver = nearest_solver(
+            operator, view, target=target, column_target=column_target, mask_empty=mask_empty,
+            weighted=weights is not None, method=method, linear_solver=linear_solver,
         )  # fmt: skip
-        found = carry_out(plan_nearest(problem, method, linear_solver), control)
-    row_targets, column_targets = problem.sides(problem.targets)
-    row_multipliers, column_multipliers = problem.sides(found.vector)
-    masked_rows, masked_columns = map(np.flatnonzero, problem.sides(problem.masked))
+        found = solver.solve(control)
+    problem = found.problem
+    row_targets, column_targets = problem.split_nodes(problem.targets)
+    row_multipliers, column_multipliers = problem.split_nodes(found.vector)
+    masked_rows, masked_columns = map(np.flatnonzero, problem.split_nodes(problem.masked))
     return ScalingResult(
-        sp.csr_array(view.shape) if found.answer is None else found.answer,
+        sp.csr_array(view.shape) if found.answer is None else found.answer.matrix,
         found.objective, found.residual, found.status, found.message, found.iterations,
         control.seconds, row_targets, column_targets, row_multipliers, column_multipliers,
         masked_rows, masked_columns, found.infeasible_rows,
     )  # fmt: skip
 
 
-def as_weights(weights: Any, shape: tuple[int, int]) -> Any:
-    if weights is None:
-        return None
-    weights = (
-        as_matrix(weights, "weights") if sp.issparse(weights) else check_real(weights, "weights")
-    )
-    if weights.shape != shape:
-        raise InputError(f"weights has shape {weights.shape}, but the matrix has {shape}")
-    return weights
+def nearest_solver(
+    operator: BlockOperator, view: MatrixView,
+    *, target: Any, column_target: Any, mask_empty: bool, weighted: bool,
+    method: str, linear_solver: str,
+) -> ScalingSolver:  # fmt: skip
+    """Work out the target sums, and return a solver for the nearest matrix that has them."""
+    problem = nearest_problem(
+        operator, view, target=target, column_target=column_target,
+        mask_empty=mask_empty, weighted=weighted,
+    )  # fmt: skip
+    return _NearestSolver(problem, method, linear_solver)
 
 
-def plan_nearest(problem: Problem, method: str, linear_solver: str) -> Plan:
-    def remedy(obstacle: Obstacle) -> str:
+@dataclass(frozen=True)
+class _NearestSolver(ScalingSolver):
+    method: str
+    linear_solver: str
+
+    def _run_method(self, control: SolveControl, test: FeasibilityTest) -> MethodResult:
+        if self.method == "admm":
+            return solve_admm(self.problem, control, test, self.linear_solver)
+        return solve_newton(self.problem, control, test)
+
+    def _formula(self, vector: FloatArray) -> AnswerFormula:
+        return AnswerFormula(_block_tasks.form_nearest, self.problem.view, vector)
+
+    def _reported_vector(self, vector: FloatArray) -> FloatArray:
+        # Newton's method may have kept each multiplier as the sum of two floats.
+        return np.where(self.problem.targets > 0, np.atleast_2d(vector).sum(axis=0), -np.inf)
+
+    def _remedy(self, certificate: InfeasibilityCertificate) -> str:
+        problem, view = self.problem, self.problem.view
         if not problem.targets.any():
             return "The matrix has no nonzero entry where a sum is asked for."
         ways = []
-        if not obstacle.partners.size and not problem.masked.any():
+        if not certificate.neighbours.size and not problem.masked.any():
             ways.append("mask_empty=True (--mask-empty) leaves out empty rows and columns")
-        if problem.view.diagonal is None and problem.view.shape[0] == problem.view.shape[1]:
+        if view.diagonal is None and view.shape[0] == view.shape[1]:
             ways.append("add_diagonal=True (--add-diagonal) lets the diagonal take up the rest")
         return ("; ".join(ways) or "Choose other sums") + "."
-
-    def publish(multipliers: FloatArray) -> FloatArray:
-        # The Newton method may have kept two numbers a node.
-        return np.where(problem.targets > 0, np.atleast_2d(multipliers).sum(axis=0), -np.inf)
-
-    iterate = partial(solve_admm, kind=linear_solver) if method == "admm" else solve_dual
-    return Plan(problem, iterate, _tasks.form_nearest, publish, remedy)

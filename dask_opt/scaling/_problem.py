@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from dask_opt import (
     LARGEST_ENTRY,
@@ -17,16 +16,16 @@ from dask_opt import (
     check_choice,
     check_real,
 )
-from dask_opt.scaling import _tasks
-from dask_opt.scaling._blocks import Operator, Task, View, as_rows
+from dask_opt.scaling import _block_tasks
+from dask_opt.scaling._blocks import BlockOperator, MatrixView
 
 #: Turns the number of a row or column into the name that a message shows.
-Namer = Callable[[int], str]
+RowNamer = Callable[[int], str]
 
 
 @dataclass(frozen=True)
-class Survey:
-    """The whole matrix after one pass. The vectors have one item a row; `sums` are of |C|."""
+class MatrixStats:
+    """What one pass over the matrix shows. Vectors have one item per row; `sums` are of |C|."""
 
     symmetric: bool
     smallest: float
@@ -40,20 +39,21 @@ class Survey:
         return float(self.sums.sum())
 
 
-def survey(operator: Operator, view: View) -> Survey:
-    asymmetry, smallest, largest, *vectors = zip(*operator.each(_tasks.survey, view), strict=True)
+def matrix_stats(operator: BlockOperator, view: MatrixView) -> MatrixStats:
+    blocks = operator.each(_block_tasks.block_stats, view)
+    asymmetry, smallest, largest, *vectors = zip(*blocks, strict=True)
     mirrored = all(sum(checksums) % 2**64 == 0 for checksums in zip(*asymmetry, strict=True))
     symmetric = mirrored and view.shape[0] == view.shape[1]
-    return Survey(symmetric, min(smallest), max(largest), *map(np.concatenate, vectors))
+    return MatrixStats(symmetric, min(smallest), max(largest), *map(np.concatenate, vectors))
 
 
 @dataclass(frozen=True)
-class Problem:
+class ScalingProblem:
     """Find a matrix on the operator's pattern whose node sums are `targets`."""
 
-    operator: Operator
-    view: View
-    survey: Survey
+    operator: BlockOperator
+    view: MatrixView
+    stats: MatrixStats
     #: Zero for a node that is left out.
     targets: FloatArray
     masked: BoolArray
@@ -63,16 +63,7 @@ class Problem:
         """The largest error of a sum, relative to its target."""
         return float((np.abs(sums - self.targets) * reciprocal(self.targets)).max())
 
-    def form(self, task: Task, vector: FloatArray) -> tuple[sp.csr_array, float]:
-        """The matrix that `task` makes of the blocks, in memory, and its distance from C."""
-        parts = self.operator.each(task, self.view, vector)
-        matrix = _tasks.as_csr([part.rows for part in parts], self.view.shape[1])
-        return matrix, sum(part.objective for part in parts)
-
-    def sums(self, matrix: sp.csr_array) -> FloatArray:
-        return _tasks.node_sums(0, as_rows(matrix), self.view)
-
-    def sides(self, vector: Any) -> tuple[Any, Any]:
+    def split_nodes(self, vector: Any) -> tuple[Any, Any]:
         """The rows' and the columns' parts of a vector of nodes."""
         return vector[: self.view.shape[0]], vector[self.view.offset :]
 
@@ -82,53 +73,57 @@ def reciprocal(vector: FloatArray) -> FloatArray:
     return np.divide(1.0, vector, out=np.zeros(vector.size), where=vector != 0)
 
 
-def pose(
-    operator: Operator,
-    view: View,
+def nearest_problem(
+    operator: BlockOperator,
+    view: MatrixView,
     *,
     target: Any,
     column_target: Any = None,
     mask_empty: bool = False,
     weighted: bool = False,
-) -> Problem:
+) -> ScalingProblem:
     """Look at the matrix and work out what each row and column must sum to."""
-    found = survey(operator, view)
+    stats = matrix_stats(operator, view)
     live_rows, live_columns = np.ones(view.shape[0], bool), np.ones(view.shape[1], bool)
     if mask_empty:
-        live_rows = live_columns = found.sums > 0
-        if not found.symmetric:
-            live_columns = operator.total(_tasks.count_columns, view) > 0
-    rows, columns = target_sums(target, column_target, found, live_rows, live_columns)
-    if found.symmetric and np.array_equal(rows, columns):
+        live_rows = live_columns = stats.sums > 0
+        if not stats.symmetric:
+            live_columns = operator.total(_block_tasks.count_columns, view) > 0
+    rows, columns = target_sums(target, column_target, stats, live_rows, live_columns)
+    if stats.symmetric and np.array_equal(rows, columns):
         view = dataclasses.replace(view, symmetric=True)
-        return Problem(operator, view, found, rows, ~live_rows, weighted)
+        return ScalingProblem(operator, view, stats, rows, ~live_rows, weighted)
     masked = ~np.concatenate([live_rows, live_columns])
-    return Problem(operator, view, found, np.concatenate([rows, columns]), masked, weighted)
+    return ScalingProblem(operator, view, stats, np.concatenate([rows, columns]), masked, weighted)
 
 
 def target_sums(
-    target: Any, column_target: Any, found: Survey, live_rows: BoolArray, live_columns: BoolArray
+    target: Any,
+    column_target: Any,
+    stats: MatrixStats,
+    live_rows: BoolArray,
+    live_columns: BoolArray,
 ) -> tuple[FloatArray, FloatArray]:
     """The sums of rows and of columns. Unless told, columns share the rows' total."""
     if not live_rows.any():
         return np.zeros(live_rows.size), np.zeros(live_columns.size)
     if isinstance(target, str):
         check_choice(target, "a target that is no number", ("max", "mean"))
-        value = found.largest if target == "max" else found.total / max(live_rows.sum(), 1)
+        value = stats.largest if target == "max" else stats.total / max(live_rows.sum(), 1)
         if not value > 0:
             raise InputError(f"the target {target!r} needs a matrix with a positive entry")
         target = value
-    rows = _spread(target, live_rows, "target", "rows")
+    rows = _target_vector(target, live_rows, "target", "rows")
     if column_target is not None:
-        return rows, _spread(column_target, live_columns, "column_target", "columns")
+        return rows, _target_vector(column_target, live_columns, "column_target", "columns")
     if np.ndim(target) == 0:
         return rows, live_columns * (rows.max() * (live_rows.sum() / max(live_columns.sum(), 1)))
     if rows.size == live_columns.size:
-        return rows, _spread(target, live_columns, "target", "columns")
+        return rows, _target_vector(target, live_columns, "target", "columns")
     return rows, live_columns * (rows.sum() / max(live_columns.sum(), 1))
 
 
-def _spread(target: Any, live: BoolArray, name: str, side: str) -> FloatArray:
+def _target_vector(target: Any, live: BoolArray, name: str, side: str) -> FloatArray:
     sums = check_real(target, name)
     if sums.shape not in ((), live.shape):
         raise InputError(f"{name} has shape {sums.shape}, but the matrix has {live.size} {side}")
@@ -142,9 +137,9 @@ def _spread(target: Any, live: BoolArray, name: str, side: str) -> FloatArray:
     return live * sums
 
 
-def name_some(numbers: IntArray, side: str, namer: Namer = str) -> str:
+def list_names(numbers: IntArray, side: str, name_row: RowNamer = str) -> str:
     """For instance "rows 3, 7 and 12", or "rows 3, 7, … (40 in all)"."""
-    names = [namer(int(number)) for number in numbers[:8]]
+    names = [name_row(int(number)) for number in numbers[:8]]
     if len(names) == 1:
         return f"{side} {names[0]}"
     if len(names) < numbers.size:

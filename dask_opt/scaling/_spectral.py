@@ -17,7 +17,7 @@ MAX_CLUSTERS = 1000
 #: A component smaller than this share of an average cluster cannot be a cluster of its own.
 _SMALLEST_SHARE = 0.1
 #: Up to this many points, a dense eigensolver is the quicker.
-_DENSE = 600
+_MAX_DENSE_POINTS = 600
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def spectral_clustering(
     eigenvalues, vectors, converged = _embed(
         graph / scaling.row_targets[0], component[core], clusters, seed
     )
-    # Every point takes the row of the nearest one in the core, which is mostly itself.
+    # A point in the core has its own row of the embedding. A stray takes its nearest neighbour's.
     source, strays = np.cumsum(core) - 1, np.flatnonzero(~core)
     if strays.size:
         source[strays] = nearest_points(centred[strays], centred[core])
@@ -157,17 +157,17 @@ def _embed(
     known[np.arange(n), component] = sizes[component] ** -0.5
     wanted, converged = clusters - sizes.size, True
     values, vectors = np.empty(0), np.empty((n, 0))
-    if wanted and n <= max(_DENSE, 5 * wanted):
+    if wanted and n <= max(_MAX_DENSE_POINTS, 5 * wanted):
         values, vectors = np.linalg.eigh(X.toarray() - 3 * known @ known.T)
     elif wanted:
-        values, vectors, converged = _iterate(X, known, wanted, seed)
+        values, vectors, converged = _lanczos(X, known, wanted, seed)
     leading = np.argsort(-values)[:wanted]
     rows = np.hstack([known, vectors[:, leading]])
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     return np.concatenate([np.ones(sizes.size), values[leading]]), rows, converged
 
 
-def _iterate(
+def _lanczos(
     X: sp.csr_array, known: FloatArray, wanted: int, seed: int
 ) -> tuple[FloatArray, FloatArray, bool]:
     from scipy.sparse import linalg

@@ -2,52 +2,57 @@
 
 import uuid
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 
 from dask_opt import FloatArray
-from dask_opt.scaling import PairwiseSum, Task, split_evenly
+from dask_opt.scaling import PairwiseSum, split_evenly
 from dask_opt.storage import MatrixStore
 from dask_opt.workflows.blocks import _block_cache
 from dask_opt.workflows.cluster import PickledCall, ensure_connected, gather
 
+#: Nonzeros in a block, by default.
 BLOCK_SIZE = 4_000_000
 
 
 class ClusterOperator:
-    """Runs each task as one Dask task a worker, on that worker's run of blocks.
+    """A `BlockOperator` on a cluster. A pass over the matrix is one Dask task per worker.
 
-    The blocks are dealt out anew for every pass, among the workers that are there. They are cut
-    by the matrix alone and summed along a fixed tree, so who gets which changes no bit.
+    Each pass divides the blocks among the workers that are there at the time. The blocks depend
+    on the matrix alone and are summed along a fixed tree, so the division changes no bit.
     """
 
     def __init__(self, client: Any, store: MatrixStore, block_size: int) -> None:
         blocks = split_evenly(store.indptr, min(max(1, -(-store.nnz // block_size)), 2**16))
-        self.partition = _block_cache.Partition(store, (0, *(stop for _, stop in blocks)))
+        self.partition = _block_cache.StorePartition(store, (0, *(stop for _, stop in blocks)))
         self.blocks = len(blocks)
         self._client = client
         #: Passes over the matrix so far, and the bytes of their arguments and summed results.
         self.passes = self.traffic = 0
 
-    def each(self, task: Task, *args: Any) -> list[Any]:
-        return [result for share in self._on_blocks(task, args, False) for result in share]
+    def each(self, task: Callable[..., Any], *args: Any) -> list[Any]:
+        shares = self._run_pass(_block_cache.map_blocks, task, args)
+        return [result for share in shares for result in share]
 
-    def total(self, task: Task, *args: Any) -> FloatArray:
+    def total(self, task: Callable[..., Any], *args: Any) -> FloatArray:
         tree = PairwiseSum()
-        for share in self._on_blocks(task, args, True):
+        for share in self._run_pass(_block_cache.sum_blocks, task, args):
             for (level, index), vector in share.items():
                 tree.add(index, vector, level)
                 self.traffic += vector.nbytes
         return tree.result()
 
-    def _on_blocks(self, task: Task, args: tuple[Any, ...], summed: bool) -> list[Any]:
-        arguments = self.partition, task, args, summed
-        return self.deal(task.__name__, self.blocks, _block_cache.run_blocks, *arguments)
+    def _run_pass(
+        self, on_worker: Callable[..., Any], task: Callable[..., Any], args: tuple[Any, ...]
+    ) -> list[Any]:
+        return self.map_ranges(task.__name__, self.blocks, on_worker, self.partition, task, args)
 
-    def deal(self, name: str, count: int, function: Callable[..., Any], *args: Any) -> list[Any]:
+    def map_ranges(
+        self, name: str, count: int, function: Callable[..., Any], *args: Any
+    ) -> list[Any]:
         """Call ``function(numbers, *args)`` on each worker, with a share of ``range(count)``."""
         ensure_connected(self._client)
         call = PickledCall(function, *args)
@@ -74,8 +79,15 @@ class ClusterOperator:
         self.passes, self.traffic = self.passes + 1, self.traffic + call.nbytes * len(futures)
         return gather(self._client, futures)
 
-    def release(self) -> None:
-        """Free the workers' memory. One that does not answer does so by itself, later."""
+    @contextmanager
+    def cached_blocks(self) -> Iterator[None]:
+        """Free the workers' caches on leaving. A worker that does not answer does so later."""
+        try:
+            yield
+        finally:
+            self._release()
+
+    def _release(self) -> None:
         if self._client.status == "running":
             call = PickledCall(_block_cache.release, self.partition.key)
             with suppress(Exception):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dask_opt import FloatArray
-from dask_opt.scaling import Block, View
+from dask_opt.scaling import MatrixView, RowBlock
 from dask_opt.storage import MatrixStore
 from dask_opt.workflows.blocks import BLOCK_SIZE, ClusterOperator
 
@@ -20,12 +20,13 @@ class _ClusterBlocks:
         self._operator, self.shape = operator, shape
 
     def total(self, function: Callable[..., FloatArray], *args: Any) -> FloatArray:
-        return self._operator.total(covariance_pass, View(self.shape), function, *args)
+        return self._operator.total(covariance_pass, MatrixView(self.shape), function, *args)
 
 
 def covariance_pass(
-    block: Block, view: View, function: Callable[..., FloatArray], *args: Any
+    block: RowBlock, view: MatrixView, function: Callable[..., FloatArray], *args: Any
 ) -> FloatArray:
+    """Call `function` on the block as a SciPy array."""
     edges = block.edges(view)
     values, offsets = np.asarray(edges.values, dtype=float), np.append(0, edges.end)
     rows = (values, edges.indices.view(np.int32), offsets.astype(np.int32))
@@ -34,10 +35,8 @@ def covariance_pass(
 
 @contextmanager
 def blocks_on_cluster(client: Any, store: MatrixStore) -> Iterator[_ClusterBlocks]:
-    """The store's blocks, which the workers let go of at the end."""
+    """The store's blocks, which the workers cache until the end."""
     # Small stores too are cut, so that a cluster that was asked for has work to share.
     operator = ClusterOperator(client, store, min(BLOCK_SIZE, store.nnz // 8 + 1))
-    try:
+    with operator.cached_blocks():
         yield _ClusterBlocks(operator, store.shape)
-    finally:
-        operator.release()

@@ -7,22 +7,22 @@ from pathlib import Path
 import numpy as np
 
 from dask_opt import InputError
-from dask_opt.scaling import State
+from dask_opt.scaling import SolverState
 from dask_opt.storage import atomic_path
 
 FORMAT_VERSION = 1
-#: The most of a solve's time that checkpoints may take.
+#: The largest share of a solve's time that writing checkpoints may take.
 TIME_SHARE = 0.05
 
 
 class Checkpoint:
-    """A file of numbers and vectors. It holds only for the matrix and settings behind `key`."""
+    """A file of numbers and vectors. `key` is a digest of the matrix and the settings."""
 
     def __init__(self, path: Path, key: str) -> None:
         self.path, self._key = path, key
         self._due = 0.0
 
-    def load(self) -> State | None:
+    def load(self) -> SolverState | None:
         """The saved state. One that is damaged, or of another solve, counts as none."""
         try:
             with np.load(self.path, allow_pickle=False) as file:
@@ -37,15 +37,17 @@ class Checkpoint:
             )
         if key != self._key:
             return None
-        return {name: array if array.ndim else array.item() for name, array in state.items()}
+        values = {name: array if array.ndim else array.item() for name, array in state.items()}
+        return SolverState(values.pop("iteration"), values)
 
-    def save(self, state: State) -> None:
+    def save(self, state: SolverState) -> None:
         """Write `state`, unless the last write was too recent for `TIME_SHARE`."""
         started = time.monotonic()
         if started < self._due:
             return
+        values = {"iteration": state.iteration, **state.variables}
         with atomic_path(self.path) as scratch:
-            np.savez(scratch, format_version=FORMAT_VERSION, key=self._key, **state)
+            np.savez(scratch, format_version=FORMAT_VERSION, key=self._key, **values)
         self._due = started + (time.monotonic() - started) / TIME_SHARE
 
     def remove(self) -> None:

@@ -6,25 +6,27 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dask_opt import check_choice
-from dask_opt.scaling import Array, compiled, hash_integer
+from dask_opt import FloatArray, check_choice
+from dask_opt.scaling import jit_kernel, splitmix64
 from dask_opt.storage import Bins, MatrixStore, is_store, write_store
 from dask_opt.workflows import RunOptions
 
 _BLOCK_CELLS = 1 << 24
 
 
-@compiled
-def _draw(first: int, stop: int, bias: Array, domain: Array, decay: Array, seed: int) -> Any:
-    """Rows of Poisson-like counts. Chance is a hash of the place, so both triangles agree."""
-    n, salt = bias.size, hash_integer(np.uint64(seed))
+@jit_kernel
+def _draw_counts(
+    first: int, stop: int, bias: FloatArray, domain: Any, decay: FloatArray, seed: int
+) -> Any:
+    """Rows of Poisson-like counts. Each random number is a hash of {i, j}, for symmetry."""
+    n, salt = bias.size, splitmix64(np.uint64(seed))
     indptr = np.zeros(stop - first + 1, np.int64)
     indices, values = np.empty((stop - first) * n, np.int32), np.empty((stop - first) * n)
     kept = 0
     for i in range(first, stop):
         for j in range(n):
             mean = decay[abs(i - j)] * (bias[i] * bias[j]) * (2.5 if domain[i] == domain[j] else 1)
-            code = hash_integer(np.uint64(min(i, j) * n + max(i, j)) ^ salt)
+            code = splitmix64(np.uint64(min(i, j) * n + max(i, j)) ^ salt)
             chance = np.int64(code >> np.uint64(11)) * 2.0**-53
             if chance >= mean:
                 continue
@@ -58,7 +60,9 @@ def write_contact_map(
         step = max(1, _BLOCK_CELLS // bins)
         for first in range(0, bins, step):
             stop = min(bins, first + step)
-            yield csr_array(_draw(first, stop, bias, domain, decay, seed), (stop - first, bins))
+            yield csr_array(
+                _draw_counts(first, stop, bias, domain, decay, seed), (stop - first, bins)
+            )
 
     genome = Bins.regular(["chr1"], [bins * resolution], resolution=resolution)
     return write_store(url, blocks(), shape=(bins, bins), bins=genome, attrs={"symmetric": True})

@@ -1,171 +1,81 @@
 """Scaling one large matrix, from store to store. The driver holds vectors only."""
 
-import bisect
 import hashlib
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
 from typing import Any
 
-import numpy as np
-
-from dask_opt import FloatArray, InputError, IntArray, Status
-from dask_opt.scaling import (
-    Block,
-    Outcome,
-    Plan,
-    Rows,
-    Task,
-    View,
-    as_csr,
-    carry_out,
-    check_shape,
-    node_sums,
-)
-from dask_opt.storage import (
-    MatrixStore,
-    StoreWriter,
-    convert_matrix,
-    create_store,
-    describe_matrix,
-    is_store,
-    open_store,
-)
-from dask_opt.storage.matrix import Annotations, folder_at
-from dask_opt.workflows.blocks import ClusterOperator, Partition
+from dask_opt import InputError, Status
+from dask_opt.scaling import check_shape
+from dask_opt.storage import MatrixStore, convert_matrix, describe_matrix, is_store, open_store
+from dask_opt.storage.matrix import folder_at
+from dask_opt.workflows.blocks import ClusterOperator
 from dask_opt.workflows.jobs import JobContext, fingerprint
+from dask_opt.workflows.scaling._blocked_answer import measure_answer, write_answer
 from dask_opt.workflows.scaling._checkpoint import Checkpoint
-from dask_opt.workflows.scaling._in_memory import show
-from dask_opt.workflows.scaling._pictures import Window, choose_window
-from dask_opt.workflows.scaling._results import Item, Names, Scaled, naming, save, summarise
-from dask_opt.workflows.scaling._settings import Settings
+from dask_opt.workflows.scaling._heatmaps import Heatmaps, choose_window
+from dask_opt.workflows.scaling._inputs import MatrixInput
+from dask_opt.workflows.scaling._messages import prefix_errors
+from dask_opt.workflows.scaling._results import destination, write_report
+from dask_opt.workflows.scaling._settings import ScaleSettings
+from dask_opt.workflows.scaling._summary import AxisLabels, show_heatmaps, summarise
 
-#: The settings that a checkpoint outlives, since they do not steer the solver.
+#: These settings do not change the iterates, so a checkpoint stays valid when they change.
 _NOT_IN_KEY = ("max_iterations", "time_limit", "export", "region", "plot")
 
 
-@dataclass(frozen=True)
-class _Recipe:
-    """How any rows of the answer follow from the same rows of C."""
-
-    form: Task
-    view: View
-    vector: FloatArray
-
-
-@dataclass(frozen=True)
-class _Answer:
-    """An answer that has been formed and checked block by block, and not kept."""
-
-    recipe: _Recipe
-    indptr: IntArray
-    images: dict[str, FloatArray]
-
-
 def scale_in_blocks(
-    context: JobContext, item: Item, settings: Settings, block_size: int
+    context: JobContext, item: MatrixInput, settings: ScaleSettings, block_size: int
 ) -> dict[str, Any]:
-    store, converted = _as_store(context, item)
-    names = Names(store.bins, store.labels, store.column_labels)
-    steering = {"store": store.id, "block_size": block_size, **settings.values(*_NOT_IN_KEY)}
-    checkpoint = Checkpoint(item.file("checkpoint.npz"), fingerprint([], steering))
+    """The job for one matrix. It runs in the driver, and returns the job's fields."""
+    store, is_copy = _open_as_store(context, item)
+    axes = AxisLabels(store.bins, store.labels, store.column_labels)
+    checkpoint = _checkpoint_for(item, store, settings, block_size)
     resume = checkpoint.load()
     operator = ClusterOperator(context.client, store, block_size)
-    try:
-        context.note(f"solving in {operator.blocks} blocks")
-        control = settings.control(
-            callback=lambda k, residual: context.report(k, residual=residual),
-            resume=resume,
-            checkpoint=checkpoint.save,
-        )
-        with naming(item.name):
-            window = choose_window(check_shape(store.shape), names.bins, settings.region)
-            plan = settings.plan(operator, store.shape, names.bins)
-            found = carry_out(plan, control, partial(_realise, window=window), names.namer())
-    finally:
-        operator.release()
-    answer: _Answer | None = found.answer
-    images = {} if answer is None else answer.images
-    show(context, images)
-    nonzeros = None if answer is None else int(answer.indptr[-1])
-    scaled = Scaled(
-        *summarise(settings, plan.problem, found, names, nonzeros), names, window, images
-    )
+
+    context.note(f"solving in {operator.blocks} blocks")
+    control = settings.control(context, checkpoint, resume)
+    with operator.cached_blocks(), prefix_errors(item.name):
+        window = choose_window(check_shape(store.shape), axes.bins, settings.region)
+        solver = settings.solver(operator, store.shape, axes.bins)
+        candidate = solver.iterate(control)
+        measured = measure_answer(operator, candidate.formula, window)
+        solution = solver.check(candidate, measured, axes.name_row)
+    answer = solution.answer
+    heatmaps = Heatmaps(window, {}) if answer is None else answer.heatmaps
+    show_heatmaps(context, heatmaps)
+    summary = summarise(settings, solution, axes, heatmaps)
+
     context.note("writing")
-    fields = save(item, settings, scaled, lambda *a: _write(operator, found.answer, *a))
-    if found.status in (Status.OPTIMAL, Status.INFEASIBLE):
+    written = None if answer is None else write_answer(operator, answer, destination(item, summary))
+    fields = write_report(item, settings, summary, written)
+    if solution.status in (Status.OPTIMAL, Status.INFEASIBLE):
         checkpoint.remove()
-        if converted:
+        if is_copy:
             folder_at(store.url).remove()
     return fields | {
         "blocks": operator.blocks,
         "passes": operator.passes,
         "traffic": operator.traffic,
-        "resumed_at": resume and resume["iteration"],
+        "resumed_at": None if resume is None else resume.iteration,
     }
 
 
-def _as_store(context: JobContext, item: Item) -> tuple[MatrixStore, bool]:
+def _open_as_store(context: JobContext, item: MatrixInput) -> tuple[MatrixStore, bool]:
     """The input as a store, and whether that is a copy, which a resumed run finds again."""
     if not any(item.selection.values()) and is_store(item.source):
         return open_store(item.source), False
     files = describe_matrix(item.source, **item.selection).files
-    mark = fingerprint(files, {"source": item.source, **item.selection})
-    url = f"{item.store_stem}.input-{hashlib.sha256(mark.encode()).hexdigest()[:8]}.zarr"
+    digest = fingerprint(files, {"source": item.source, **item.selection})
+    url = f"{item.store_stem}.input-{hashlib.sha256(digest.encode()).hexdigest()[:8]}.zarr"
     with suppress(InputError):
         return open_store(url), True
     context.note("converting to a store")
     return convert_matrix(item.source, url, **item.selection), True
 
 
-def check_block(block: Block, recipe: _Recipe, window: Window) -> FloatArray:
-    """Form a block's rows; return node sums, row lengths, the objective and both images."""
-    view = recipe.view
-    rows, objective = recipe.form(block, view, recipe.vector)
-    lengths = np.zeros(view.shape[0])
-    lengths[block.first : block.first + rows.indptr.size - 1] = np.diff(rows.indptr)
-    unfiltered = block.rows(replace(view, ignore_diags=0, contacts="all"))
-    images = (window.paint(block.first, r, view.shape[1]).ravel() for r in (unfiltered, rows))
-    sums = node_sums(block.first, rows, view)
-    return np.concatenate([sums, lengths, [objective], *images])
-
-
-def _realise(plan: Plan, outcome: Outcome, window: Window) -> tuple[_Answer, float, FloatArray]:
-    view = plan.problem.view
-    recipe = _Recipe(plan.form, view, outcome.vector)
-    total = plan.problem.operator.total(check_block, recipe, window)
-    sums, lengths, objective, pixels = np.split(total, np.cumsum([view.nodes, view.shape[0], 1]))
-    indptr = np.concatenate([[0], lengths.astype(np.int64).cumsum()])
-    before, after = pixels.reshape(2, *window.shape)
-    return _Answer(recipe, indptr, {"before": before, "after": after}), float(objective[0]), sums
-
-
-def _write(
-    operator: ClusterOperator, answer: _Answer, url: str, annotations: Annotations
-) -> MatrixStore:
-    writer = create_store(url, answer.recipe.view.shape, answer.indptr)
-    try:
-        arguments = writer, operator.partition, answer.recipe
-        operator.deal("write", len(writer.parts), _write_parts, *arguments)
-        return writer.commit(**annotations)
-    except BaseException:
-        writer.abort()
-        raise
-
-
-def _write_parts(
-    numbers: range, writer: StoreWriter, partition: Partition, recipe: _Recipe
-) -> None:
-    cuts = partition.cuts
-    for number in numbers:
-        first, last = writer.parts[number]
-        # A sparse answer's part can span many blocks of C, so those are formed one by one.
-        inner = cuts[bisect.bisect_right(cuts, first) : bisect.bisect_left(cuts, last)]
-        pieces = [_form_rows(partition, recipe, *span) for span in pairwise([first, *inner, last])]
-        writer.write(number, as_csr(pieces, recipe.view.shape[1]))
-
-
-def _form_rows(partition: Partition, recipe: _Recipe, start: int, stop: int) -> Rows:
-    block = Block(start, lambda: partition.read(start, stop))
-    return recipe.form(block, recipe.view, recipe.vector).rows
+def _checkpoint_for(
+    item: MatrixInput, store: MatrixStore, settings: ScaleSettings, block_size: int
+) -> Checkpoint:
+    key = {"store": store.id, "block_size": block_size, **settings.as_dict(without=_NOT_IN_KEY)}
+    return Checkpoint(item.file("checkpoint.npz"), fingerprint([], key))

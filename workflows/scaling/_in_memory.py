@@ -1,65 +1,81 @@
 """Scaling a matrix that fits in one process."""
 
+from dataclasses import dataclass
 from typing import Any
 
 from scipy.sparse import csr_array
 
-from dask_opt.scaling import as_rows, as_weights, carry_out, check_shape, in_memory
-from dask_opt.storage import LabelledMatrix, load_matrix, read_matrix, write_store
+from dask_opt.scaling import CsrRows, check_shape, in_memory_operator
+from dask_opt.storage import load_matrix, read_matrix, write_store
 from dask_opt.workflows.jobs import JobContext
-from dask_opt.workflows.scaling._pictures import choose_window
-from dask_opt.workflows.scaling._results import Item, Names, Scaled, naming, save, summarise
-from dask_opt.workflows.scaling._settings import Settings
+from dask_opt.workflows.scaling._heatmaps import Heatmaps, HeatmapWindow, choose_window
+from dask_opt.workflows.scaling._inputs import MatrixInput
+from dask_opt.workflows.scaling._messages import prefix_errors
+from dask_opt.workflows.scaling._results import destination, write_report
+from dask_opt.workflows.scaling._settings import ScaleSettings
+from dask_opt.workflows.scaling._summary import AxisLabels, SolveSummary, show_heatmaps, summarise
 
 
-def load(item: Item, settings: Settings) -> tuple[Item, Settings, LabelledMatrix, csr_array | None]:
-    """The arguments of `solve`."""
-    weights = None if settings.weights is None else read_matrix(settings.weights)
-    return item, settings, load_matrix(item.source, **item.selection), weights
+@dataclass(frozen=True)
+class LoadedMatrix:
+    matrix: csr_array
+    axes: AxisLabels
+    weights: csr_array | None
 
 
-def solve(
-    context: JobContext,
-    item: Item,
-    settings: Settings,
-    loaded: LabelledMatrix,
-    weights: csr_array | None,
-) -> tuple[Scaled, csr_array | None]:
-    context.note("solving")
-    matrix, names = loaded.matrix, Names(loaded.bins, loaded.labels, loaded.column_labels)
-    control = settings.control(callback=lambda k, residual: context.report(k, residual=residual))
-    with naming(item.name):
-        shape = check_shape(matrix.shape)
-        window = choose_window(shape, names.bins, settings.region)
-        with in_memory(matrix, as_weights(weights, shape)) as operator:
-            plan = settings.plan(operator, shape, names.bins)
-            found = carry_out(plan, control, namer=names.namer())
+@dataclass(frozen=True)
+class ScaledMatrix:
+    #: None if the problem is infeasible.
+    matrix: csr_array | None
+    summary: SolveSummary
+
+
+@dataclass(frozen=True)
+class InMemoryJob:
+    """Read, solve and write. If workers may not see the disk, only `solve` runs on them."""
+
+    item: MatrixInput
+    settings: ScaleSettings
+
+    def run(self, context: JobContext) -> dict[str, Any]:
+        context.note("reading")
+        scaled = self.solve(context, self.read())
+        context.note("writing")
+        return self.write(scaled)
+
+    def read(self) -> LoadedMatrix:
+        weights = None if self.settings.weights is None else read_matrix(self.settings.weights)
+        source = load_matrix(self.item.source, **self.item.selection)
+        axes = AxisLabels(source.bins, source.labels, source.column_labels)
+        return LoadedMatrix(source.matrix, axes, weights)
+
+    def solve(self, context: JobContext, loaded: LoadedMatrix) -> ScaledMatrix:
+        context.note("solving")
+        settings, axes = self.settings, loaded.axes
+        control = settings.control(context)
+        with prefix_errors(self.item.name):
+            shape = check_shape(loaded.matrix.shape)
+            window = choose_window(shape, axes.bins, settings.region)
+            with in_memory_operator(loaded.matrix, loaded.weights) as operator:
+                solver = settings.solver(operator, shape, axes.bins)
+                solution = solver.solve(control, axes.name_row)
+        matrix = None if solution.answer is None else solution.answer.matrix
+        heatmaps = _paint(window, before=loaded.matrix, after=matrix)
+        show_heatmaps(context, heatmaps)
+        return ScaledMatrix(matrix, summarise(settings, solution, axes, heatmaps))
+
+    def write(self, scaled: ScaledMatrix) -> dict[str, Any]:
+        store = None
+        if scaled.matrix is not None:
+            to = destination(self.item, scaled.summary)
+            store = write_store(to.url, scaled.matrix, **to.annotations)
+        return write_report(self.item, self.settings, scaled.summary, store)
+
+
+def _paint(window: HeatmapWindow, **matrices: csr_array | None) -> Heatmaps:
     images = {
-        title: window.paint(0, as_rows(shown), shape[1])
-        for title, shown in (("before", matrix), ("after", found.answer))
-        if shown is not None
+        title: window.paint(0, CsrRows.from_csr(matrix), matrix.shape[1])
+        for title, matrix in matrices.items()
+        if matrix is not None
     }
-    show(context, images)
-    nonzeros = None if found.answer is None else int(found.answer.nnz)
-    summary = summarise(settings, plan.problem, found, names, nonzeros)
-    return Scaled(*summary, names, window, images), found.answer
-
-
-def show(context: JobContext, images: dict[str, Any]) -> None:
-    for title, image in images.items():
-        context.heatmap(title, image)
-
-
-def finish(
-    item: Item, settings: Settings, value: tuple[Scaled, csr_array | None]
-) -> dict[str, Any]:
-    scaled, matrix = value
-    return save(item, settings, scaled, lambda url, notes: write_store(url, matrix, **notes))
-
-
-def scale_whole(context: JobContext, item: Item, settings: Settings) -> dict[str, Any]:
-    """Read, solve and write where the job runs."""
-    context.note("reading")
-    value = solve(context, *load(item, settings))
-    context.note("writing")
-    return finish(item, settings, value)
+    return Heatmaps(window, images)

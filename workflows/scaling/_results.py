@@ -1,203 +1,70 @@
-"""What a scaling job leaves behind: a store, exports, a picture, a report and its fields."""
+"""The files that a scaling job leaves: a store, exports, a picture and a report."""
 
-import dataclasses
 import json
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NoReturn
+from dataclasses import asdict, dataclass
+from typing import Any
 
-import numpy as np
-
-from dask_opt import FloatArray, InputError, Status
-from dask_opt.scaling import Namer, Problem, Solution
-from dask_opt.storage import Bins, MatrixStore, write_atomically, write_matrix, write_weights
+from dask_opt import Status
+from dask_opt.storage import MatrixStore, write_atomically, write_matrix, write_weights
 from dask_opt.storage.matrix import Annotations, json_value
-from dask_opt.workflows import RunOptions, print_message
-from dask_opt.workflows.jobs import Job, JobsResult
-from dask_opt.workflows.scaling._pictures import Window, draw
-from dask_opt.workflows.scaling._settings import Settings
+from dask_opt.workflows.scaling._heatmaps import save_png
+from dask_opt.workflows.scaling._inputs import MatrixInput
+from dask_opt.workflows.scaling._settings import ScaleSettings
+from dask_opt.workflows.scaling._summary import SolveSummary
 
 
 @dataclass(frozen=True)
-class Item:
-    """One matrix to scale, and the start of the names of its results."""
+class Destination:
+    """Where an answer's store goes, and what it holds beside the entries."""
 
-    name: str
-    source: str
-    selection: dict[str, Any]
-    #: In the run's directory.
-    stem: Path
-    #: Where its stores go: `stem`, or the same under ``--store``.
-    store_stem: str
-
-    def file(self, suffix: str) -> Path:
-        return self.stem.with_name(f"{self.stem.name}.{suffix}")
-
-    def earlier_files(self) -> list[str]:
-        """The report, and the files that it lists. A job runs again if one is gone."""
-        return [str(self.file("json")), *map(str, read_report(self.stem).get("files", ()))]
+    url: str
+    annotations: Annotations
 
 
-def read_report(stem: Path) -> dict[str, Any]:
-    """The report of an earlier run, or nothing."""
-    try:
-        report = json.loads(Path(f"{stem}.json").read_bytes())
-        return {"files": list(report["files"]), "source": report["source"]}
-    except (OSError, ValueError, LookupError, TypeError):
-        return {}
-
-
-@dataclass(frozen=True)
-class Names:
-    """What a source knows of its rows and columns."""
-
-    bins: Bins | None
-    labels: tuple[str, ...] | None
-    column_labels: tuple[str, ...] | None
-
-    def namer(self) -> Namer:
-        if (bins := self.bins) is not None:
-            chrom = bins.chrom
-            return lambda k: f"{k} ({bins.names[chrom[k]]}:{bins.start[k]}-{bins.end[k]})"
-        if (labels := self.labels) is not None and self.column_labels == labels:
-            return lambda k: f"{k} ({labels[k]})"
-        return str
-
-
-@dataclass(frozen=True)
-class Scaled:
-    """A solved matrix, but for its entries. It is small enough to go back to the driver."""
-
-    fields: dict[str, Any]
-    #: Lists that are too long for a line of output.
-    details: dict[str, Any]
-    vectors: dict[str, Any]
-    names: Names
-    window: Window
-    images: dict[str, FloatArray]
-
-
-@contextmanager
-def naming(name: str) -> Iterator[None]:
-    """The solvers know no files, so their errors get the input's name here."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
-
-
-def refused_job(name: str, error: Exception) -> Job:
-    """A job that only reports why its input cannot be read, as any other job would."""
-
-    def refuse() -> NoReturn:
-        raise error
-
-    return Job(name=name, function=dict, load=refuse, small=True)
-
-
-def say_messages(result: JobsResult, run: RunOptions) -> None:
-    for record in result.records:
-        if run.progress and record.fields.get("message"):
-            print_message(f"{record.name}: {record.fields['message']}")
-
-
-def summarise(
-    settings: Settings, problem: Problem, found: Solution, names: Names, nonzeros: int | None
-) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """The fields, details and vectors of `Scaled`."""
-    view = problem.view
-    masked_rows, masked_columns = map(np.flatnonzero, problem.sides(problem.masked))
-    targets = problem.sides(problem.targets)[0]
-    target, solved = float(targets.max()), found.answer is not None
-    uniform = bool(((targets == target) | (targets == 0)).all())
-    fields = {
-        "status": found.status.value,
-        "objective": found.objective if solved else None,
-        "relative_objective": found.objective / target / target if solved and uniform else None,
-        "residual": found.residual if solved else None,
-        "iterations": found.iterations,
-        "method": settings.method,
-        "target": target if uniform else None,
-        "shape": list(view.shape),
-        "nonzeros": nonzeros,
-        "symmetric": view.symmetric,
-        "masked": masked_rows.size,
-        "message": found.message or _hint(settings, problem, nonzeros),
-    }
-    details = {
-        "masked_rows": masked_rows,
-        "masked_columns": masked_columns,
-        "infeasible_rows": found.infeasible_rows,
-        "settings": _settings_of(settings, names),
-    }
-    vectors = {}
-    kind = "weight" if settings.method == "balance" else "multiplier"
-    for name, vector in ((kind, found.vector), ("masked", problem.masked)):
-        vectors[name], columns = problem.sides(vector)
-        if not view.symmetric:
-            vectors[f"column_{name}"] = columns
-    return fields, details, vectors
-
-
-def _hint(settings: Settings, problem: Problem, nonzeros: int | None) -> str:
-    if settings.method == "balance" or not nonzeros:
-        return ""
-    entries = problem.survey.counts.sum()
-    if nonzeros > entries / 10 or problem.survey.total < 100 * problem.targets.sum():
-        return ""
-    return (
-        f"The target is far below the matrix's own sums, so only {nonzeros:,} of {entries:,} "
-        "entries stay positive. --target mean keeps its scale."
+def destination(item: MatrixInput, summary: SolveSummary) -> Destination:
+    # An unconverged answer gets a name of its own, so that it never replaces a converged one.
+    suffix = ".zarr" if summary.fields.status == Status.OPTIMAL else ".unconverged.zarr"
+    annotations = Annotations(
+        bins=summary.axes.bins,
+        labels=summary.axes.labels,
+        column_labels=summary.axes.column_labels,
+        attrs={"input": item.name, **asdict(summary.fields), "settings": summary.settings},
+        vectors=summary.vectors,
     )
+    return Destination(item.store_stem + suffix, annotations)
 
 
-def _settings_of(settings: Settings, names: Names) -> dict[str, Any]:
-    values = settings.values("export", "region", "plot", "filters", "blacklist")
-    for name in ("target", "column_target"):
-        values[name] = "vector" if np.ndim(values[name]) else values[name]
-    if settings.method == "balance":
-        values |= dataclasses.asdict(settings.filters_for(names.bins))
-    return values
+def write_report(
+    item: MatrixInput, settings: ScaleSettings, summary: SolveSummary, store: MatrixStore | None
+) -> dict[str, Any]:
+    """Write the exports and the picture of `store`, then the report. Return the job's fields.
 
-
-#: Writes the entries to a URL, with these annotations.
-Write = Callable[[str, Annotations], MatrixStore]
-
-
-def save(item: Item, settings: Settings, scaled: Scaled, write: Write) -> dict[str, Any]:
-    """Write all of a job's files, and return its fields."""
-    fields, files, names = dict(scaled.fields), [], scaled.names
-    fields["out"] = None
-    if fields["status"] != Status.INFEASIBLE:
-        optimal = fields["status"] == Status.OPTIMAL
-        attrs = {"input": item.name, **scaled.fields, "settings": scaled.details["settings"]}
-        # An answer of an earlier run is never replaced by less than an answer.
-        store = write(
-            item.store_stem + (".zarr" if optimal else ".unconverged.zarr"),
-            {
-                "bins": names.bins,
-                "labels": names.labels,
-                "column_labels": names.column_labels,
-                "attrs": attrs,
-                "vectors": scaled.vectors,
-            },
-        )
-        fields["out"] = store.url
-        fields["exports"] = [_export(item, store, s) for s in settings.export] if optimal else []
-        files += [store.url, *(path.partition("::")[0] for path in fields["exports"])]
+    An infeasible problem has no store, and gets only the report.
+    """
+    fields, files = asdict(summary.fields) | {"out": None}, []
+    if store is not None:
+        optimal = summary.fields.status == Status.OPTIMAL
+        exports = [_export(item, store, suffix) for suffix in settings.export] if optimal else []
+        fields |= {"out": store.url, "exports": exports}
+        files = [store.url, *(path.partition("::")[0] for path in exports)]
         if settings.plot and optimal:
-            draw(item.file("png"), item.name, scaled.window, scaled.images)
+            save_png(item.file("png"), item.name, summary.heatmaps)
             fields["picture"] = str(item.file("png"))
-    report = {"input": item.name, **fields, **scaled.details, "files": files}
-    report["source"] = [item.source, item.selection.get("chromosome")]
-    fields["report"] = str(item.file("json"))
+    report = {
+        "input": item.name,
+        **fields,
+        "masked_rows": summary.masked_rows,
+        "masked_columns": summary.masked_columns,
+        "infeasible_rows": summary.infeasible_rows,
+        "settings": summary.settings,
+        "files": files,
+        "source": [item.source, item.selection.get("chromosome")],
+    }
     write_atomically(item.file("json"), json.dumps(json_value(report, item.name)) + "\n")
-    return fields
+    return fields | {"report": str(item.file("json"))}
 
 
-def _export(item: Item, store: MatrixStore, suffix: str) -> str:
+def _export(item: MatrixInput, store: MatrixStore, suffix: str) -> str:
     path = item.file(suffix)
     if suffix != "cool" or store.attrs["method"] != "balance":
         write_matrix(path, store)

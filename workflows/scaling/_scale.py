@@ -11,11 +11,11 @@ from dask_opt.storage import MatrixInfo, is_store
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.blocks import BLOCK_SIZE
 from dask_opt.workflows.jobs import Job, JobsResult, run_jobs
-from dask_opt.workflows.scaling import _in_memory
 from dask_opt.workflows.scaling._in_blocks import scale_in_blocks
-from dask_opt.workflows.scaling._inputs import Described, absolute, list_items
-from dask_opt.workflows.scaling._results import Item, refused_job, say_messages
-from dask_opt.workflows.scaling._settings import Settings, parse_target, read_blacklist
+from dask_opt.workflows.scaling._in_memory import InMemoryJob
+from dask_opt.workflows.scaling._inputs import Header, MatrixInput, absolute_location, list_inputs
+from dask_opt.workflows.scaling._messages import print_messages, unreadable_input_job
+from dask_opt.workflows.scaling._settings import ScaleSettings, parse_target, read_blacklist
 
 _Path = str | os.PathLike[str]
 
@@ -24,7 +24,7 @@ BYTES_PER_ENTRY = 64
 #: Up to this many nonzeros in all, one process is done before a cluster has started.
 SMALL_ENTRIES = 20_000_000
 #: Up to this many, the driver sends a matrix to workers that may not see its disk.
-SHIPPED_ENTRIES = 5_000_000
+MAX_SENT_ENTRIES = 5_000_000
 
 
 def scale(
@@ -127,7 +127,7 @@ def scale(
         "cis_only": cis_only or None,
         "trans_only": trans_only or None,
     }
-    settings = Settings(
+    settings = ScaleSettings(
         method=method,
         target=parse_target(target, "--target", ("max", "mean")),
         column_target=parse_target(column_target, "--column-target"),
@@ -135,78 +135,79 @@ def scale(
         add_diagonal=add_diagonal,
         absolute=absolute_values,
         mask_empty=mask_empty,
-        weights=None if weights is None else absolute(os.fspath(weights)),
+        weights=None if weights is None else absolute_location(os.fspath(weights)),
         linear_solver=linear_solver,
         max_iterations=MAX_ITERATIONS[method] if max_iterations is None else max_iterations,
         time_limit=time_limit,
         filters={name: value for name, value in filters.items() if value is not None},
         blacklist=read_blacklist(blacklist),
-        export=tuple(suffix.lower().lstrip(".") for suffix in _listed(export)),
+        export=tuple(suffix.lower().lstrip(".") for suffix in _as_list(export)),
         region=region,
         plot=plot,
     )
     if block_size is not None:
         block_size = check_count(block_size, "--block-size", least=1)
         blocks = True if blocks is None else blocks
-    if blocks and not _can_share(settings):
+    if blocks and not _works_in_blocks(settings):
         raise InputError("--method admm and --weights work on a whole matrix, not in blocks")
-    if not (sources := _listed(inputs)):
+    if not (sources := _as_list(inputs)):
         raise InputError("give at least one matrix to scale, or try --example contacts")
-    items = list_items(
+    items = list_inputs(
         sources,
         out=run.directory("scale"),
         store=None if store is None else os.fspath(store),
-        chromosomes=_listed(chromosomes),
+        chromosomes=_as_list(chromosomes),
         by_chromosome=by_chromosome,
-        selection={"resolution": resolution, "bed": bed and absolute(os.fspath(bed))},
+        selection={"resolution": resolution, "bed": bed and absolute_location(os.fspath(bed))},
     )
     sizes = [info.nnz for _, info in items if isinstance(info, MatrixInfo)]
-    jobs = [_job(*item, settings, run, sizes, blocks, block_size or BLOCK_SIZE) for item in items]
+    jobs = [
+        _make_job(*item, settings, run, sizes, blocks, block_size or BLOCK_SIZE) for item in items
+    ]
     columns = ("objective", "residual", "iterations", "masked", "out")
     result = run_jobs(jobs, run, command="scale", columns=columns)
-    say_messages(result, run)
+    print_messages(result, run)
     return result
 
 
-def _listed(value: Any) -> list[str]:
+def _as_list(value: Any) -> list[str]:
     return [
         os.fspath(item) for item in ([value] if isinstance(value, str | os.PathLike) else value)
     ]
 
 
-def _can_share(settings: Settings) -> bool:
+def _works_in_blocks(settings: ScaleSettings) -> bool:
     return settings.method != "admm" and settings.weights is None
 
 
-def _job(
-    item: Item, info: Described, settings: Settings, run: RunOptions,
+def _make_job(
+    item: MatrixInput, info: Header, settings: ScaleSettings, run: RunOptions,
     sizes: list[int], blocks: bool | None, block_size: int,
 ) -> Job:  # fmt: skip
+    """The job for one matrix, in memory or in blocks. `sizes` are the nonzeros of all inputs."""
     if not isinstance(info, MatrixInfo):
-        return refused_job(item.name, info)
+        return unreadable_input_job(item.name, info)
     job = partial(
         Job,
         name=item.name,
         inputs=[*info.files, *filter(None, [settings.weights])],
-        settings={**settings.values(), **item.selection, "to": item.store_stem, "of": item.source},
-        outputs=item.earlier_files(),
+        settings={**settings.as_dict(), **item.selection, "to": item.store_stem, "of": item.source},
+        outputs=item.expected_outputs(),
     )
     if blocks is None:
-        blocks = _can_share(settings) and _needs_blocks(item, info, run, alone=len(sizes) == 1)
+        blocks = _works_in_blocks(settings) and _needs_blocks(
+            item, info, run, alone=len(sizes) == 1
+        )
     if blocks:
         return job(function=scale_in_blocks, args=(item, settings, block_size), on_driver=True)
-    if run.external and info.nnz <= SHIPPED_ENTRIES:
-        load, finish = (
-            partial(_in_memory.load, item, settings),
-            partial(_in_memory.finish, item, settings),
-        )
-        return job(function=_in_memory.solve, load=load, finish=finish)
-    small = len(sizes) == 1 or sum(sizes) <= SMALL_ENTRIES
-    return job(function=_in_memory.scale_whole, args=(item, settings), small=small)
+    whole = InMemoryJob(item, settings)
+    if run.external and info.nnz <= MAX_SENT_ENTRIES:
+        return job(function=whole.solve, load=lambda: (whole.read(),), finish=whole.write)
+    return job(function=whole.run, small=len(sizes) == 1 or sum(sizes) <= SMALL_ENTRIES)
 
 
-def _needs_blocks(item: Item, info: MatrixInfo, run: RunOptions, *, alone: bool) -> bool:
-    if info.nnz <= (SHIPPED_ENTRIES if run.external else 1_000_000):
+def _needs_blocks(item: MatrixInput, info: MatrixInfo, run: RunOptions, *, alone: bool) -> bool:
+    if info.nnz <= (MAX_SENT_ENTRIES if run.external else 1_000_000):
         return False
     if run.external or (alone and info.nnz > SMALL_ENTRIES and is_store(item.source)):
         return True

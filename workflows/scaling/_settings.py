@@ -12,18 +12,20 @@ from dask_opt import InputError, IntArray, check_choice, check_number, check_rea
 from dask_opt.scaling import (
     LINEAR_SOLVERS,
     MAX_ITERATIONS,
-    Control,
-    Filters,
-    Operator,
-    Plan,
-    View,
-    plan_balance,
-    plan_nearest,
-    pose,
+    BalanceFilters,
+    BlockOperator,
+    MatrixView,
+    ScalingSolver,
+    SolveControl,
+    SolverState,
+    balance_solver,
+    nearest_solver,
 )
 from dask_opt.storage import Bins, read_vector
 from dask_opt.storage.text import open_text, quote_for_message
-from dask_opt.workflows.scaling._pictures import parse_region
+from dask_opt.workflows.jobs import JobContext
+from dask_opt.workflows.scaling._checkpoint import Checkpoint
+from dask_opt.workflows.scaling._heatmaps import parse_region
 
 EXPORTS = ("mtx", "mtx.gz", "npz", "cool")
 #: A chromosome, and a start and an end in base pairs.
@@ -31,7 +33,13 @@ Interval = tuple[str, int, int]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class ScaleSettings:
+    """The options of `scale` that shape a result.
+
+    The fields' names and values go into the fingerprints of jobs and checkpoints. Renaming or
+    adding one makes the runs of an earlier release start again.
+    """
+
     method: str
     target: Any
     column_target: Any
@@ -56,8 +64,8 @@ class Settings:
         check_choice(self.linear_solver, "--linear-solver", LINEAR_SOLVERS)
         for suffix in self.export:
             check_choice(suffix, "--export", EXPORTS)
-        self.control()
-        Filters(**self.filters)
+        SolveControl(self.tol, self.max_iterations, self.time_limit)
+        BalanceFilters(**self.filters)
         if self.region:
             parse_region(self.region)
         given = [*self.filters, *(["blacklist"] if self.blacklist else [])]
@@ -68,33 +76,48 @@ class Settings:
         if self.linear_solver != "auto" and self.method != "admm":
             raise InputError("--linear-solver needs --method admm")
 
-    def control(self, **hooks: Any) -> Control:
-        return Control(self.tol, self.max_iterations, self.time_limit, **hooks)
+    def as_dict(self, *, without: Sequence[str] = ()) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in without}
 
-    def values(self, *left_out: str) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in left_out}
+    def control(
+        self,
+        context: JobContext,
+        checkpoint: Checkpoint | None = None,
+        resume: SolverState | None = None,
+    ) -> SolveControl:
+        """The limits of one solve, which reports its residuals to `context`."""
 
-    def plan(self, operator: Operator, shape: tuple[int, int], bins: Bins | None) -> Plan:
-        """Pose the problem for one matrix."""
+        def report(iteration: int, residual: float) -> None:
+            context.report(iteration, residual=residual)
+
+        return SolveControl(
+            self.tol, self.max_iterations, self.time_limit, report, resume, checkpoint
+        )
+
+    def solver(
+        self, operator: BlockOperator, shape: tuple[int, int], bins: Bins | None
+    ) -> ScalingSolver:
+        """The solver for one matrix. It takes a few passes to find the masks and the targets."""
         if bins is None and "cool" in self.export:
             raise InputError("--export cool needs a contact map, with a genomic bin for each row")
-        view = View(shape, absolute=self.absolute)
+        view = MatrixView(shape, absolute=self.absolute)
         sums = {"target": self.target, "column_target": self.column_target}
         if self.method != "balance":
             view = dataclasses.replace(view, diagonal=0.0 if self.add_diagonal else None)
             mask_empty = bins is not None if self.mask_empty is None else self.mask_empty
-            weighted = self.weights is not None
-            problem = pose(operator, view, **sums, mask_empty=mask_empty, weighted=weighted)
-            return plan_nearest(problem, self.method, self.linear_solver)
+            return nearest_solver(
+                operator, view, **sums, mask_empty=mask_empty, weighted=self.weights is not None,
+                method=self.method, linear_solver=self.linear_solver,
+            )  # fmt: skip
         if bins is not None:
             view = dataclasses.replace(view, bounds=tuple(np.unique(bins.offsets).tolist()))
-        return plan_balance(
+        return balance_solver(
             operator, view, self.filters_for(bins), **sums,
-            blacklist=_bins_in(self.blacklist, bins), add_diagonal=self.add_diagonal,
+            blacklist=_overlapping_bins(self.blacklist, bins), add_diagonal=self.add_diagonal,
         )  # fmt: skip
 
-    def filters_for(self, bins: Bins | None) -> Filters:
-        defaults = Filters(0, 0, 0, 0) if bins is None else Filters()
+    def filters_for(self, bins: Bins | None) -> BalanceFilters:
+        defaults = BalanceFilters(0, 0, 0, 0) if bins is None else BalanceFilters()
         return dataclasses.replace(defaults, **self.filters)
 
 
@@ -146,7 +169,7 @@ def read_blacklist(path: str | os.PathLike[str] | None) -> tuple[Interval, ...]:
     return tuple(intervals)
 
 
-def _bins_in(intervals: Sequence[Interval], bins: Bins | None) -> IntArray | None:
+def _overlapping_bins(intervals: Sequence[Interval], bins: Bins | None) -> IntArray | None:
     if not intervals:
         return None
     if bins is None:

@@ -8,14 +8,14 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from dask_opt import FloatArray, InputError, IntArray, check_choice
-from dask_opt.scaling import SpectralResult, as_rows, spectral_clustering
+from dask_opt.scaling import CsrRows, SpectralResult, spectral_clustering
 from dask_opt.storage import Table, read_table, write_atomically, write_store
 from dask_opt.storage.runs import format_csv
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.cluster import cluster_map
 from dask_opt.workflows.jobs import Job, JobContext, JobsResult, output_name, run_jobs
-from dask_opt.workflows.scaling._pictures import choose_window
-from dask_opt.workflows.scaling._results import naming, refused_job, say_messages
+from dask_opt.workflows.scaling._heatmaps import choose_window
+from dask_opt.workflows.scaling._messages import prefix_errors, print_messages, unreadable_input_job
 from dask_opt.workflows.scaling._settings import parse_target
 
 COLUMNS = ("clusters", "sigma", "nonzeros", "strays", "accuracy", "adjusted_rand", "out")
@@ -25,7 +25,7 @@ SMALL_TABLE = 20_000
 
 
 @dataclass(frozen=True)
-class _Task:
+class _ClusteringTask:
     name: str
     table: Table
     clusters: int
@@ -83,7 +83,9 @@ def spectral(
     try:
         data = read_table(table, label=label)
     except InputError as error:
-        return run_jobs([refused_job(name, error)], run, command="spectral", columns=COLUMNS)
+        return run_jobs(
+            [unreadable_input_job(name, error)], run, command="spectral", columns=COLUMNS
+        )
     if clusters is None:
         clusters = max(2, len(set(data.labels or ())))
     stem = run.directory("spectral") / output_name("spectral", name).short
@@ -92,7 +94,7 @@ def spectral(
     job = Job(
         name=name,
         function=_cluster,
-        args=(_Task(name, data, clusters, transform, solver, *paths),),
+        args=(_ClusteringTask(name, data, clusters, transform, solver, *paths),),
         inputs=[name],
         settings={**solver, "clusters": clusters, "label": label, "transform": transform},
         outputs=paths,
@@ -100,7 +102,7 @@ def spectral(
         on_driver=shared,
     )
     result = run_jobs([job], run, command="spectral", columns=COLUMNS)
-    say_messages(result, run)
+    print_messages(result, run)
     return result
 
 
@@ -130,9 +132,9 @@ def agreement(classes: Any, labels: IntArray) -> dict[str, float]:
     }
 
 
-def _cluster(context: JobContext, task: _Task) -> dict[str, Any]:
+def _cluster(context: JobContext, task: _ClusteringTask) -> dict[str, Any]:
     context.note("building the affinity")
-    with naming(task.name):
+    with prefix_errors(task.name):
         if not np.abs(task.table.values).max() <= 1e100:
             raise InputError("a number is beyond 1e100")
         result = spectral_clustering(
@@ -144,7 +146,7 @@ def _cluster(context: JobContext, task: _Task) -> dict[str, Any]:
         )
     matrix, order = result.scaling.matrix, np.argsort(result.labels, kind="stable")
     window = choose_window(matrix.shape, None, None)
-    image = window.paint(0, as_rows(matrix[order][:, order]), len(order))
+    image = window.paint(0, CsrRows.from_csr(matrix[order][:, order]), len(order))
     context.heatmap("normalised affinity, by cluster", image)
     fields = {
         "status": result.status.value,
@@ -163,7 +165,7 @@ def _cluster(context: JobContext, task: _Task) -> dict[str, Any]:
     return fields | {"out": str(task.labels_path), "store": str(task.store_path)}
 
 
-def _save(task: _Task, result: SpectralResult, fields: dict[str, Any]) -> None:
+def _save(task: _ClusteringTask, result: SpectralResult, fields: dict[str, Any]) -> None:
     table = task.table
     write_store(
         task.store_path,

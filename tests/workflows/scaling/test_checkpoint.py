@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from dask_opt.scaling import SolverState
 from dask_opt.storage import read_matrix
 from dask_opt.workflows import scale
 from dask_opt.workflows.scaling._checkpoint import Checkpoint
@@ -37,8 +38,8 @@ def test_a_checkpoint_of_version_1_resumes(client, tmp_path, method, options):
 
 def test_a_checkpoint_of_another_solve_or_a_damaged_one_is_ignored(tmp_path):
     path = tmp_path / "c.npz"
-    Checkpoint(path, "one").save({"iteration": 3, "u": np.arange(2.0)})
-    assert Checkpoint(path, "one").load()["iteration"] == 3
+    Checkpoint(path, "one").save(SolverState(3, {"u": np.arange(2.0)}))
+    assert Checkpoint(path, "one").load().iteration == 3
     assert Checkpoint(path, "two").load() is None
     path.write_bytes(path.read_bytes()[:-40])
     assert Checkpoint(path, "one").load() is None

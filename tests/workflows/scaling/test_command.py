@@ -12,7 +12,7 @@ import pytest
 from dask_opt import InputError
 from dask_opt.scaling import balance
 from dask_opt.storage import Bins, open_store, read_matrix, write_matrix
-from dask_opt.workflows.scaling._pictures import choose_window
+from dask_opt.workflows.scaling._heatmaps import choose_window
 from dask_opt.workflows.scaling._settings import read_blacklist
 from tests.scaling.helpers import by_clarabel, random_matrix
 from tests.storage.fuzz import fuzz
@@ -191,11 +191,13 @@ def test_bad_input_is_refused_with_its_cause(scale, arguments, words):
 
 
 def test_a_pixel_is_the_mean_of_its_entries():
-    from dask_opt.scaling._blocks import as_rows
+    from dask_opt.scaling._blocks import CsrRows
     from dask_opt.scaling._matrix import as_matrix
 
     matrix = random_matrix(3, (700, 700))
-    image = choose_window((700, 700), None, "40-680").paint(0, as_rows(as_matrix(matrix)), 700)
+    image = choose_window((700, 700), None, "40-680").paint(
+        0, CsrRows.from_csr(as_matrix(matrix)), 700
+    )
     np.testing.assert_allclose(image, matrix[40:680, 40:680].reshape(320, 2, 320, 2).mean((1, 3)))
 
 

@@ -3,17 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from dask_opt import LARGEST_ENTRY, BoolArray, FloatArray, InputError, IntArray
 from dask_opt.scaling import _kernels
 from dask_opt.scaling._blocks import (
-    Active,
-    Block,
-    Edges,
-    Rows,
-    Task,
-    View,
+    ActiveSet,
+    BlockTask,
+    CsrRows,
+    EdgeList,
+    MatrixView,
+    RowBlock,
     row_numbers,
 )
 
@@ -21,9 +20,10 @@ from dask_opt.scaling._blocks import (
 SHORT_ROW = 10
 
 
-class BlockSurvey(NamedTuple):
-    """What one look at a block shows. The vectors have one item a row."""
+class BlockStats(NamedTuple):
+    """A block's share of `MatrixStats`. The vectors have one item per row."""
 
+    #: Checksums of the values and the weights. Over all blocks, those of mirrored entries cancel.
     asymmetry: tuple[int, int]
     smallest: float
     largest: float
@@ -32,8 +32,8 @@ class BlockSurvey(NamedTuple):
     has_diagonal: BoolArray
 
 
-def survey(block: Block, view: View) -> BlockSurvey:
-    indptr, indices, values, ease = block.rows(view)
+def block_stats(block: RowBlock, view: MatrixView) -> BlockStats:
+    indptr, indices, values, inv_w2 = block.rows(view)
     smallest, largest = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
     if not (smallest >= -LARGEST_ENTRY and largest <= LARGEST_ENTRY):
         at = int(np.argmin(np.abs(values) <= LARGEST_ENTRY))
@@ -54,56 +54,56 @@ def survey(block: Block, view: View) -> BlockSurvey:
     if values.size:
         sizes = values if smallest >= 0 else np.abs(values)
         sums[filled] = np.add.reduceat(sizes, indptr[:-1][filled])
-    return BlockSurvey(
-        (checksum(values), checksum(ease)), smallest, largest,
+    return BlockStats(
+        (checksum(values), checksum(inv_w2)), smallest, largest,
         sums,
         counts, block.diagonal(view)[1],
     )  # fmt: skip
 
 
-def count_columns(block: Block, view: View) -> FloatArray:
+def count_columns(block: RowBlock, view: MatrixView) -> FloatArray:
     """The nonzeros of each column."""
     _, indices, values, _ = block.rows(view)
     return np.bincount(indices[values != 0], minlength=view.shape[1]).astype(float)
 
 
-def smallest_positive(block: Block, view: View) -> float:
+def smallest_positive(block: RowBlock, view: MatrixView) -> float:
     values = block.rows(view).values
     return float(values.min(initial=np.inf, where=values > 0))
 
 
-def _multiply(edges: Edges, values: FloatArray | None, v: FloatArray) -> FloatArray:
+def _multiply(edges: EdgeList, values: FloatArray | None, v: FloatArray) -> FloatArray:
     out = np.zeros(v.size)
     _kernels.multiply(*edges[:5], values, v, out)
     return out
 
 
-def multiply(block: Block, view: View, v: FloatArray) -> FloatArray:
+def multiply(block: RowBlock, view: MatrixView, v: FloatArray) -> FloatArray:
     """C·v."""
     edges = block.edges(view)
     return _multiply(edges, edges.values, v)
 
 
-def multiply_pattern(block: Block, view: View, v: FloatArray) -> FloatArray:
+def multiply_pattern(block: RowBlock, view: MatrixView, v: FloatArray) -> FloatArray:
     """S·v for the 0/1 pattern S of C."""
     return _multiply(block.edges(view), None, v)
 
 
-def multiply_ease(block: Block, view: View, v: FloatArray) -> FloatArray:
+def multiply_inv_w2(block: RowBlock, view: MatrixView, v: FloatArray) -> FloatArray:
     """(S/W²)·v."""
     edges = block.edges(view)
-    return _multiply(edges, edges.ease, v)
+    return _multiply(edges, edges.inv_w2, v)
 
 
-def _parts(u: FloatArray) -> tuple[FloatArray | None, FloatArray]:
+def _base_and_rest(u: FloatArray) -> tuple[FloatArray | None, FloatArray]:
     """Multipliers come as one vector, or as a coarse and a fine one that add up to them."""
     return (None, u) if u.ndim == 1 else (u[0], u[1])
 
 
-def _candidates(block: Block, view: View, u: FloatArray) -> Edges:
-    """The edges, or fewer that include all that are positive at `u`. The sums are the same."""
+def _screened_edges(block: RowBlock, view: MatrixView, u: FloatArray) -> EdgeList:
+    """The edges that can be positive at `u`: a short list if X is very sparse, or else all."""
     edges, screen = block.edges(view), block.screen
-    if screen is None or block.active is None or u.ndim > 1 or edges.ease is not None:
+    if screen is None or block.active is None or u.ndim > 1 or edges.inv_w2 is not None:
         return edges
     if screen.view == view and screen.edges is not None:
         assert screen.ceiling is not None
@@ -117,32 +117,34 @@ def _candidates(block: Block, view: View, u: FloatArray) -> Edges:
     indptr = np.zeros(edges.begin.size + 1, np.int64)
     indices, values = np.empty(size // 4, np.uint32), np.empty(size // 4)
     if _kernels.screen(*edges[:6], screen.ceiling, indptr, indices, values):
-        screen.edges = Edges(*edges[:2], indptr[:-1], indptr[1:], indices, values, None, indptr[-1])
+        screen.edges = EdgeList(
+            *edges[:2], indptr[:-1], indptr[1:], indices, values, None, indptr[-1]
+        )
     else:
         screen.edges, screen.margin = None, screen.margin / 3
     return screen.edges or edges
 
 
-def _evaluate(block: Block, view: View, u: FloatArray) -> tuple[FloatArray, Active]:
-    edges = _candidates(block, view, u)
+def _evaluate(block: RowBlock, view: MatrixView, u: FloatArray) -> tuple[FloatArray, ActiveSet]:
+    edges = _screened_edges(block, view, u)
     size = edges.size + 1
     out, indptr = np.zeros(2 * view.nodes + 1), np.zeros(edges.begin.size + 1, np.int64)
-    indices, ease = np.empty(size, np.uint32), None if edges.ease is None else np.empty(size)
-    short = ease is None and size < SHORT_ROW * edges.begin.size
+    indices, inv_w2 = np.empty(size, np.uint32), None if edges.inv_w2 is None else np.empty(size)
+    short = inv_w2 is None and size < SHORT_ROW * edges.begin.size
     rows = np.empty(size, np.uint32) if short else None
-    _kernels.evaluate(*edges[:7], *_parts(u), out, indptr, indices, ease, rows)
+    _kernels.evaluate(*edges[:7], *_base_and_rest(u), out, indptr, indices, inv_w2, rows)
     size = int(indptr[-1])
-    kept = Edges(*edges[:2], indptr[:-1], indptr[1:], indices[:size], None, ease, size)
-    block.active = Active(view, u, kept, None if rows is None else rows[:size])
+    kept = EdgeList(*edges[:2], indptr[:-1], indptr[1:], indices[:size], None, inv_w2, size)
+    block.active = ActiveSet(view, u, kept, None if rows is None else rows[:size])
     return out, block.active
 
 
-def evaluate(block: Block, view: View, u: FloatArray) -> FloatArray:
+def evaluate(block: RowBlock, view: MatrixView, u: FloatArray) -> FloatArray:
     """The row sums of X(u) and the Hessian's diagonal, interleaved, then ¼ Σ W²X²."""
     return _evaluate(block, view, u)[0]
 
 
-def _active(block: Block, view: View, u: FloatArray) -> Active:
+def _active_set(block: RowBlock, view: MatrixView, u: FloatArray) -> ActiveSet:
     known = block.active
     if known is not None and known.u is u:
         return known
@@ -151,77 +153,58 @@ def _active(block: Block, view: View, u: FloatArray) -> Active:
     return _evaluate(block, view, u)[1]
 
 
-def multiply_active(block: Block, view: View, u: FloatArray, v: FloatArray) -> FloatArray:
+def multiply_active(block: RowBlock, view: MatrixView, u: FloatArray, v: FloatArray) -> FloatArray:
     """The off-diagonal part of the Hessian at `u`, times `v`."""
-    _, _, edges, rows = _active(block, view, u)
+    _, _, edges, rows = _active_set(block, view, u)
     if rows is None:
-        return _multiply(edges, edges.ease, v)
+        return _multiply(edges, edges.inv_w2, v)
     out = np.zeros(v.size)
     _kernels.multiply_pairs(edges.offset, rows, edges.indices, v, out)
     return out
 
 
-def list_active(block: Block, view: View, u: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
+def list_active(
+    block: RowBlock, view: MatrixView, u: FloatArray
+) -> tuple[IntArray, IntArray, FloatArray]:
     """Both nodes and 1/W² of each positive edge."""
-    edges = _active(block, view, u).edges
+    edges = _active_set(block, view, u).edges
     near = row_numbers(edges.first, np.concatenate([[0], edges.end]))
-    ease = np.ones(near.size) if edges.ease is None else edges.ease[: near.size]
-    return near, edges.indices[: near.size].astype(np.int64) + edges.offset, ease
+    inv_w2 = np.ones(near.size) if edges.inv_w2 is None else edges.inv_w2[: near.size]
+    return near, edges.indices[: near.size].astype(np.int64) + edges.offset, inv_w2
 
 
-def count_active(block: Block, view: View, u: FloatArray) -> int:
-    return _active(block, view, u).edges.size
+def count_active(block: RowBlock, view: MatrixView, u: FloatArray) -> int:
+    return _active_set(block, view, u).edges.size
 
 
 def sample_edges(
-    block: Block, view: View, chance: FloatArray, wanted: BoolArray, seed: int
+    block: RowBlock, view: MatrixView, chance: FloatArray, wanted: BoolArray, seed: int
 ) -> IntArray:
     return _kernels.sample_edges(*block.edges(view)[:5], chance, wanted, seed)
 
 
-class Formed(NamedTuple):
-    """Rows of a result, and their share of its distance from C."""
+class AnswerRows(NamedTuple):
+    """Rows of the answer X, and their share of the objective."""
 
-    rows: Rows
+    rows: CsrRows
     objective: float
 
 
-def _form(block: Block, view: View, kernel: Task, *args: Any) -> Formed:
+def _form(block: RowBlock, view: MatrixView, kernel: BlockTask, *args: Any) -> AnswerRows:
     rows = block.rows(view)
     indptr = np.zeros(rows.indptr.size, np.int64)
     indices, values = np.empty(rows.values.size + 1, np.uint32), np.empty(rows.values.size + 1)
     objective = kernel(block.first, view.offset, *rows[:3], *args, indptr, indices, values)
     for array in (indices, values):
         array.resize(indptr[-1], refcheck=False)
-    return Formed(Rows(indptr, indices, values, None), objective)
+    return AnswerRows(CsrRows(indptr, indices, values, None), objective)
 
 
-def form_nearest(block: Block, view: View, u: FloatArray) -> Formed:
+def form_nearest(block: RowBlock, view: MatrixView, u: FloatArray) -> AnswerRows:
     """The block's rows of X = max(0, C + (uᵢ + uⱼ)/W²)."""
-    return _form(block, view, _kernels.form, block.rows(view).ease, *_parts(u))
+    return _form(block, view, _kernels.form, block.rows(view).inv_w2, *_base_and_rest(u))
 
 
-def form_balanced(block: Block, view: View, x: FloatArray) -> Formed:
+def form_balanced(block: RowBlock, view: MatrixView, x: FloatArray) -> AnswerRows:
     """The block's rows of diag(x) C diag(x), without those whose weight is 0."""
     return _form(block, view, _kernels.rescale, x)
-
-
-def node_sums(first: int, rows: Rows, view: View) -> FloatArray:
-    """The sums of formed rows and of their columns, by node."""
-    out = np.zeros(view.nodes)
-    _kernels.add_sums(first, view.offset, *rows[:3], out)
-    return out
-
-
-def as_csr(parts: list[Rows], columns: int) -> sp.csr_array:
-    """Consecutive rows as one matrix."""
-    indptr, indices, values, _ = parts[0]
-    if len(parts) > 1:
-        indptr = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)]).cumsum()
-        indices = np.concatenate([part.indices for part in parts])
-        values = np.concatenate([part.values for part in parts])
-    if values.size < 2**31:
-        indptr = indptr.astype(np.int32)
-    matrix = sp.csr_array((values, indices.view(np.int32), indptr), (indptr.size - 1, columns))
-    matrix.has_canonical_format = True
-    return matrix

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from dask_opt import FloatArray, InputError
-from dask_opt.scaling import Array, Rows, compiled
+from dask_opt import FloatArray, InputError, IntArray
+from dask_opt.scaling import CsrRows, jit_kernel
 from dask_opt.storage import Bins, atomic_path
 
-#: The most pixels a side.
-SIDE = 320
-_PLACE = r"(\d[\d,]{0,20}(?:\.\d+)?)\s*([kmg]?)b?"
+#: Along each side of an image.
+MAX_PIXELS = 320
+_POSITION = r"(\d[\d,]{0,20}(?:\.\d+)?)\s*([kmg]?)b?"
 
 
-@compiled
+@jit_kernel
 def _paint(
-    first: int, indptr: Array, indices: Array, values: Array, top: int, pixels: Array,
-    step: int, bottom: int, image: Array,
+    first: int, indptr: IntArray, indices: IntArray, values: FloatArray, top: int, pixels: IntArray,
+    step: int, bottom: int, image: FloatArray,
 ) -> None:  # fmt: skip
     for i in range(max(0, top - first), min(indptr.size - 1, bottom - first)):
         line, pixel, total = image[(first + i - top) // step], 0, 0.0
@@ -31,7 +31,7 @@ def _paint(
 
 
 @dataclass(frozen=True)
-class Window:
+class HeatmapWindow:
     """The part of a matrix that is drawn. A pixel is the mean size of its entries."""
 
     rows: range
@@ -44,7 +44,7 @@ class Window:
     def shape(self) -> tuple[int, int]:
         return len(_pixel_starts(self.rows)), len(_pixel_starts(self.columns))
 
-    def paint(self, first: int, rows: Rows, columns: int) -> FloatArray:
+    def paint(self, first: int, rows: CsrRows, columns: int) -> FloatArray:
         """These rows' share of the image."""
         down, across = _pixel_starts(self.rows), _pixel_starts(self.columns)
         # Columns outside the window go to a last pixel, which is cut off.
@@ -56,13 +56,21 @@ class Window:
         return image[:, :-1] / np.outer(heights, widths)
 
 
+@dataclass(frozen=True)
+class Heatmaps:
+    """A window, and its images by title: "before", and "after" if there is an answer."""
+
+    window: HeatmapWindow
+    images: dict[str, FloatArray]
+
+
 def _pixel_starts(span: range) -> range:
-    return span[:: -(-len(span) // SIDE)]
+    return span[:: -(-len(span) // MAX_PIXELS)]
 
 
 def parse_region(region: str) -> tuple[str | None, tuple[int, int] | None]:
     """The chromosome and the span of ``chr7``, ``chr7:137.2M-137.8M`` or ``100-400``."""
-    match = re.fullmatch(rf"(?:(.+):)?{_PLACE}\s*-\s*{_PLACE}", region.strip(), re.IGNORECASE)
+    match = re.fullmatch(rf"(?:(.+):)?{_POSITION}\s*-\s*{_POSITION}", region.strip(), re.IGNORECASE)
     if match is None and ":" not in region:
         return region.strip(), None
     if match is not None:
@@ -75,7 +83,7 @@ def parse_region(region: str) -> tuple[str | None, tuple[int, int] | None]:
     raise InputError(f"--region must look like chr7:137.2M-137.8M, chr7 or 100-400, not {region!r}")
 
 
-def choose_window(shape: tuple[int, int], bins: Bins | None, region: str | None) -> Window:
+def choose_window(shape: tuple[int, int], bins: Bins | None, region: str | None) -> HeatmapWindow:
     chromosome, span = parse_region(region) if region else (None, None)
     rows, columns = range(shape[0]), range(shape[1])
     if chromosome is not None:
@@ -91,18 +99,19 @@ def choose_window(shape: tuple[int, int], bins: Bins | None, region: str | None)
     if not rows or not columns:
         raise InputError(f"--region {region} lies outside the matrix")
     if bins is None or bins.chrom[rows[0]] != bins.chrom[rows[-1]]:
-        return Window(rows, columns, "" if bins is None else "bin")
+        return HeatmapWindow(rows, columns, "" if bins is None else "bin")
     extent = bins.start[rows[0]] / 1e6, bins.end[rows[-1]] / 1e6
-    return Window(rows, columns, f"{bins.names[bins.chrom[rows[0]]]} (Mb)", extent)
+    return HeatmapWindow(rows, columns, f"{bins.names[bins.chrom[rows[0]]]} (Mb)", extent)
 
 
-def draw(path: Path, title: str, window: Window, images: dict[str, FloatArray]) -> None:
+def save_png(path: Path, title: str, heatmaps: Heatmaps) -> None:
     """Save the images side by side, on log scales from black for zero to yellow."""
     from matplotlib import colormaps
     from matplotlib.colors import LogNorm
     from matplotlib.figure import Figure
     from matplotlib.ticker import LogFormatter, NullLocator
 
+    window, images = heatmaps.window, heatmaps.images
     figure = Figure(figsize=(10.4, 4.7))
     figure.subplots_adjust(left=0.07, right=0.96, bottom=0.11, top=0.87, wspace=0.2)
     figure.suptitle(title, parse_math=False)

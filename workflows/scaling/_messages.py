@@ -1,0 +1,33 @@
+"""How `scale` and `spectral` pass on errors and the solvers' messages."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NoReturn
+
+from dask_opt import InputError
+from dask_opt.workflows import RunOptions, print_message
+from dask_opt.workflows.jobs import Job, JobsResult
+
+
+@contextmanager
+def prefix_errors(name: str) -> Iterator[None]:
+    """The solvers know no files, so their errors get the input's name here."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def unreadable_input_job(name: str, error: Exception) -> Job:
+    """A job that only reports why its input cannot be read, as any other job would."""
+
+    def refuse() -> NoReturn:
+        raise error
+
+    return Job(name=name, function=dict, load=refuse, small=True)
+
+
+def print_messages(result: JobsResult, run: RunOptions) -> None:
+    for record in result.records:
+        if run.progress and record.fields.get("message"):
+            print_message(f"{record.name}: {record.fields['message']}")
