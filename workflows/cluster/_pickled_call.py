@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsIndex
 
 
 class PickledCall:
@@ -20,7 +20,12 @@ class PickledCall:
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         import cloudpickle
 
-        self._pickled: bytes = cloudpickle.dumps((function, args), protocol=5)
+        self._pickled: bytes | memoryview = cloudpickle.dumps((function, args), protocol=5)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[Any, ...]:
+        # Dask sends a PickleBuffer as it is, but would copy plain bytes for every task.
+        wrap = pickle.PickleBuffer if int(protocol) >= 5 else bytes
+        return object.__new__, (PickledCall,), {"_pickled": wrap(self._pickled)}
 
     @property
     def nbytes(self) -> int:

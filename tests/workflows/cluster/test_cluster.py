@@ -1,5 +1,6 @@
 import asyncio
 import os
+import pickle
 import signal
 import socket
 import sys
@@ -43,6 +44,14 @@ def test_the_scheduler_does_not_import_what_a_pickled_call_needs(client):
     assert client.submit(PickledCall(random_graph).run, 5).result().shape == (5, 5)
     module = random_graph.__module__
     assert not client.run_on_scheduler(lambda: module in sys.modules)
+
+
+def test_a_pickled_call_is_sent_without_a_copy_of_its_arguments():
+    call, buffers = PickledCall(len, bytes(10_000)), []
+    sent = pickle.dumps(call, protocol=5, buffer_callback=buffers.append)
+    assert len(sent) < 1000
+    received = pickle.loads(sent, buffers=buffers)
+    assert received.run() == pickle.loads(pickle.dumps(received, protocol=4)).run() == 10_000
 
 
 def test_a_given_client_stays_open(client):
