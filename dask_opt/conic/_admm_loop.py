@@ -1,17 +1,16 @@
 """The loop of Algorithm 3.1, and the decisions on when to stop."""
 
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from dask_opt import REMEDIES, Status, asks_to_stop
+from dask_opt import Status
 from dask_opt.conic._admm import ADMMIterate
 from dask_opt.conic._anderson import Anderson
 from dask_opt.conic._certificates import Certificate, CertificateSearch
+from dask_opt.conic._method import ConicSettings, build_result
 from dask_opt.conic._optimality import OptimalityCheck, OptimalityErrors, PrimalDualPoint
-from dask_opt.conic._result import ConicProgress, ConicResult
+from dask_opt.conic._result import ConicResult
 from dask_opt.conic._row_scaling import AdaptiveScaling
 
 CHECK_INTERVAL = 10
@@ -21,31 +20,6 @@ FEWER_CHECKS_AFTER = 60
 #: The errors allowed in a projection and in CG, as shares of the last fixed-point residual.
 PROJECTION_SHARE = 1.0
 CG_SHARE = 0.01
-#: The message of each status that answers the problem.
-_ANSWERS = {
-    Status.OPTIMAL: "",
-    Status.PRIMAL_INFEASIBLE: (
-        "No point satisfies the constraints. The nonzeros of the certificate mark those that "
-        "contradict each other."
-    ),
-    Status.DUAL_INFEASIBLE: (
-        "If any point is feasible, the objective falls without end along the certificate. Look "
-        "for a missing constraint or a wrong sign."
-    ),
-}
-
-
-@dataclass(frozen=True)
-class ConicSettings:
-    """The checked options of `solve_conic`."""
-
-    tol: float
-    max_iterations: int
-    time_limit: float
-    approximate: bool
-    callback: Callable[[ConicProgress], object] | None
-    #: The reading of `time.perf_counter` when the solve began.
-    started: float
 
 
 class ADMMLoop:
@@ -54,7 +28,7 @@ class ADMMLoop:
     def __init__(self, iterate: ADMMIterate, settings: ConicSettings, *, warm: bool) -> None:
         self._iterate, self._settings = iterate, settings
         self._optimality = OptimalityCheck(iterate.problem)
-        self._search = CertificateSearch(iterate, self._out_of_time)
+        self._search = CertificateSearch(iterate, settings.out_of_time)
         self._adaptation = AdaptiveScaling(iterate, warm=warm)
         self._iteration = 0
         self._certificate: Certificate | None = None
@@ -85,7 +59,7 @@ class ADMMLoop:
             )
             iterate.project(PROJECTION_SHARE * allowed if self._settings.approximate else 0.0)
             iterate.solve(CG_SHARE * allowed)
-            limit = self._limit()
+            limit = self._settings.limit(self._iteration)
             interval = CHECK_INTERVAL * (2 if self._iteration > FEWER_CHECKS_AFTER else 1)
             if limit or self._iteration % interval == 0 or self._iteration == 1:
                 if status := self._check() or limit:
@@ -100,17 +74,6 @@ class ADMMLoop:
             if self._iteration == 1:
                 first_residual = residual
             anderson.advance(iterate.v)
-
-    def _seconds(self) -> float:
-        return time.perf_counter() - self._settings.started
-
-    def _out_of_time(self) -> bool:
-        return self._seconds() >= self._settings.time_limit
-
-    def _limit(self) -> Status | None:
-        if self._iteration >= self._settings.max_iterations:
-            return Status.ITERATION_LIMIT
-        return Status.TIME_LIMIT if self._out_of_time() else None
 
     def _measure(self) -> tuple[PrimalDualPoint, OptimalityErrors]:
         point = self._iterate.point()
@@ -134,22 +97,13 @@ class ADMMLoop:
         errors = self._errors
         if errors.worst <= self._best[1].worst or self._iteration == 1:
             self._best = self._point, errors
-        returned = self._settings.callback is not None and self._settings.callback(
-            ConicProgress(
-                self._iteration,
-                self._seconds(),
-                errors.objective,
-                errors.primal,
-                errors.dual,
-                errors.gap,
-            )
-        )
+        interrupted = self._settings.report(self._iteration, errors)
         if self._iterate.problem.cones.exact and errors.worst <= tol:
             return Status.OPTIMAL
         self._certificate = self._search.find(self._iteration)
         if self._certificate:
             return self._certificate.status
-        return Status.INTERRUPTED if asks_to_stop(returned) else None
+        return Status.INTERRUPTED if interrupted else None
 
     def _is_answer(self, status: Status) -> bool:
         return status == Status.OPTIMAL or self._certificate is not None
@@ -162,38 +116,19 @@ class ADMMLoop:
             self._measure_exactly()
         return Status.OPTIMAL if self._errors.worst <= self._settings.tol else status
 
-    def _message(self, status: Status) -> str:
-        if status in _ANSWERS:
-            return _ANSWERS[status]
-        errors = self._errors
-        return (
-            f"Stopped after {self._iteration} iterations with a primal residual of "
-            f"{errors.primal:.2g}, a dual residual of {errors.dual:.2g} and a gap of "
-            f"{errors.gap:.2g}, where tol is {self._settings.tol:g}. {REMEDIES[status]}"
-        )
-
     def _result(self, status: Status) -> ConicResult:
-        problem, point, errors = self._iterate.problem, self._point, self._errors
-        direction = self._certificate.direction if self._certificate else None
-        objectives = errors.objective, errors.dual_objective
-        if direction is not None and status == Status.PRIMAL_INFEASIBLE:
-            direction, objectives = problem.to_caller(direction), (np.inf, np.inf)
-        elif direction is not None:
-            objectives = -np.inf, -np.inf
-        return ConicResult(
+        problem = self._iterate.problem
+        result = build_result(
+            problem,
+            self._settings,
+            self._point,
+            self._errors,
+            method="admm",
             status=status,
-            message=self._message(status),
-            x=point.x,
-            s=problem.to_caller(point.s),
-            y=problem.to_caller(point.y),
-            objective=objectives[0],
-            dual_objective=objectives[1],
-            primal_residual=errors.primal,
-            dual_residual=errors.dual,
-            gap=errors.gap,
-            certificate=direction,
             iterations=self._iteration,
-            seconds=self._seconds(),
-            approximate_projections=problem.cones.approximate_calls,
-            _scales=self._iterate.node_scales,
+            certificate=self._certificate.direction if self._certificate else None,
+        )
+        projections = problem.cones.approximate_calls
+        return replace(
+            result, approximate_projections=projections, _scales=self._iterate.node_scales
         )

@@ -37,6 +37,8 @@ class ConicResult:
         ``iteration_limit``, ``time_limit``, ``interrupted`` or ``numerical_error``.
     message
         Empty if the status is ``optimal``. Otherwise why it is not, and what to try.
+    method
+        The method that gave this answer: ``"admm"``, ``"interior"`` or ``"low-rank"``.
     x, s, y
         The variables, the slack and the multiplier: Ax + s ≈ b and Px + q + Aᵀy ≈ 0, with s in
         the cones and y in their duals. At a limit they are the best point seen.
@@ -74,5 +76,6 @@ class ConicResult:
     seconds: float
     approximate_projections: int
     message: str = field(default="", kw_only=True)
+    method: str = field(default="admm", kw_only=True)
     #: The scales that the solve ended with, for a warm start.
     _scales: FloatArray | None = field(default=None, repr=False)

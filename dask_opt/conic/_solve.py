@@ -1,8 +1,9 @@
-"""`solve_conic`: checks the arguments, sets up the iterates and runs the ADMM loop."""
+"""`solve_conic`: checks the arguments, and hands the problem to a method."""
 
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +18,9 @@ from dask_opt import (
     check_vector,
 )
 from dask_opt.conic._admm import ADMMIterate
-from dask_opt.conic._admm_loop import ADMMLoop, ConicSettings
+from dask_opt.conic._admm_loop import ADMMLoop
 from dask_opt.conic._cones import Cone
+from dask_opt.conic._method import ConicSettings, Method, MethodName
 from dask_opt.conic._optimality import PrimalDualPoint
 from dask_opt.conic._problem import ConicProblem, build_problem
 from dask_opt.conic._result import ConicProgress, ConicResult
@@ -34,6 +36,7 @@ def solve_conic(
     b: ArrayLike,
     cones: Iterable[Cone],
     *,
+    method: MethodName = "auto",
     tol: float = 1e-4,
     max_iterations: int = 20_000,
     time_limit: float | None = None,
@@ -42,7 +45,7 @@ def solve_conic(
     warm_start: WarmStart | None = None,
     callback: Callable[[ConicProgress], object] | None = None,
 ) -> ConicResult:
-    """Minimise ½xᵀPx + qᵀx subject to Ax + s = b, with s in a product of cones, by ADMM.
+    """Minimise ½xᵀPx + qᵀx subject to Ax + s = b, with s in a product of cones.
 
     Parameters
     ----------
@@ -54,6 +57,8 @@ def solve_conic(
     cones
         `ZeroCone`, `NonnegativeCone`, `Box`, `SecondOrderCone` and `PSDCone` objects, in any
         order. Each takes the next rows of A and b.
+    method
+        ``"admm"``, or ``"auto"`` to choose from the problem's sizes and structure.
     tol
         The largest relative primal residual, dual residual and gap that count as ``optimal``.
     max_iterations, time_limit
@@ -85,13 +90,23 @@ def solve_conic(
     """
     started = time.perf_counter()
     limits = check_conic_options(tol, max_iterations, time_limit, projection)
+    check_conic_method(method)
     check_choice(linear_solver, "linear_solver", ("direct", "cg"))
     settings = ConicSettings(*limits, projection == "auto", check_callback(callback), started)
     problem = build_problem(P, q, A, b, cones)
+    methods: dict[str, Method] = {
+        "admm": partial(_solve_admm, warm_start=warm_start, direct=linear_solver == "direct"),
+    }
+    if method != "auto" and method not in methods:
+        raise InputError(f"method {method!r} does not apply to this problem; use 'auto'")
     # Iterates that overflow end in the status numerical_error, which says it better.
     with np.errstate(over="ignore", invalid="ignore"):
-        iterate = _first_iterate(problem, warm_start, direct=linear_solver == "direct")
-        return ADMMLoop(iterate, settings, warm=warm_start is not None).run()
+        return methods["admm" if method == "auto" else method](problem, settings)
+
+
+def check_conic_method(method: Any) -> None:
+    """Refuse a `method` that `solve_conic` does not know."""
+    check_choice(method, "method", get_args(MethodName))
 
 
 def check_conic_options(
@@ -105,6 +120,13 @@ def check_conic_options(
         check_count(max_iterations, "max_iterations", least=1),
         check_time_limit(time_limit),
     )
+
+
+def _solve_admm(
+    problem: ConicProblem, settings: ConicSettings, *, warm_start: WarmStart | None, direct: bool
+) -> ConicResult:
+    iterate = _first_iterate(problem, warm_start, direct=direct)
+    return ADMMLoop(iterate, settings, warm=warm_start is not None).run()
 
 
 def _first_iterate(
