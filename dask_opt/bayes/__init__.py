@@ -6,13 +6,22 @@ from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
     from dask_opt.bayes._context import SpaceExhausted
+    from dask_opt.bayes._goal import VALUE as VALUE
+    from dask_opt.bayes._goal import Goal as Goal
     from dask_opt.bayes._gpflow import named_kernel as named_kernel
+    from dask_opt.bayes._history import Estimate as Estimate
+    from dask_opt.bayes._history import Observation
     from dask_opt.bayes._importance import summarize_model as summarize_model
     from dask_opt.bayes._oei import OEIResult, optimistic_ei
     from dask_opt.bayes._optimizer import MAX_ASK as MAX_ASK
-    from dask_opt.bayes._optimizer import Observation, Optimizer
-    from dask_opt.bayes._space import Categorical, Integer, Real
-    from dask_opt.bayes._space import Parameter as Parameter
+    from dask_opt.bayes._optimizer import Optimizer
+    from dask_opt.bayes._optimizer import check_pairings as check_pairings
+    from dask_opt.bayes._parameters import Categorical, Integer, Ordinal, Real
+    from dask_opt.bayes._parameters import Parameter as Parameter
+    from dask_opt.bayes._parameters import as_tuples as as_tuples
+    from dask_opt.bayes._parameters import parameter_from_json as parameter_from_json
+    from dask_opt.bayes._pareto import pareto_rows as pareto_rows
+    from dask_opt.bayes._region import Region as Region
     from dask_opt.bayes._space import Params as Params
     from dask_opt.bayes._space import Space as Space
     from dask_opt.bayes._strategies import STRATEGIES
@@ -26,6 +35,7 @@ __all__ = [
     "OEIResult",
     "Observation",
     "Optimizer",
+    "Ordinal",
     "Real",
     "SpaceExhausted",
     "optimistic_ei",

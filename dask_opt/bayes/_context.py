@@ -10,7 +10,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dask_opt import BoolArray, FloatArray, Map
+from dask_opt.bayes._goal import broken_constraints
 from dask_opt.bayes._posterior import Posterior
+from dask_opt.bayes._region import Region
 from dask_opt.bayes._space import Space
 
 
@@ -19,21 +21,21 @@ class SpaceExhausted(RuntimeError):
 
 
 class CandidateFilter:
-    """Keeps a point from being proposed twice, and tells which points lie away from failures."""
+    """Passes only new points that the constraints allow, and tells which lie near failures."""
 
     def __init__(
         self,
-        space: Space,
+        region: Region,
         known: Iterable[Hashable],
         succeeded: FloatArray,
         failed: FloatArray,
         rng: np.random.Generator,
     ) -> None:
-        self._space, self._known, self._rng = space, set(known), rng
+        self._region, self._known, self._rng = region, set(known), rng
         self._succeeded, self._failed = succeeded, failed
 
     def copy(self) -> CandidateFilter:
-        return CandidateFilter(self._space, self._known, self._succeeded, self._failed, self._rng)
+        return CandidateFilter(self._region, self._known, self._succeeded, self._failed, self._rng)
 
     def avoids_failures(self, X: FloatArray) -> BoolArray:
         """Whether each row lies clearly nearer to a success than to any failure."""
@@ -42,8 +44,12 @@ class CandidateFilter:
         return cdist(X, self._succeeded).min(axis=1) <= 0.6 * cdist(X, self._failed).min(axis=1)
 
     def take_if_new(self, row: FloatArray) -> bool:
-        """Take a point if it is new."""
-        key = self._space.key(self._space.decode(row))
+        """Take a point if it is new and allowed."""
+        space = self._region.space
+        params = space.decode(row)
+        if broken_constraints(space, self._region.constraints, params):
+            return False
+        key = space.key(params)
         new = key not in self._known
         self._known.add(key)
         return new
@@ -56,18 +62,19 @@ class CandidateFilter:
         raise SpaceExhausted("no point of the space is left that has not been tried")
 
     def _fallback_points(self) -> Iterator[FloatArray]:
-        yield from self._space.sample(100, self._rng)
-        if self._space.size <= 4 * len(self._known) + 1000:
-            yield from self._rng.permutation(self._space.encode(list(self._space.points())))
+        region, rng = self._region, self._rng
+        yield from region.sample(100, rng)
+        if region.size <= 4 * len(self._known) + 1000:
+            yield from rng.permutation(region.all_rows())
         else:
-            yield from self._space.sample(5000, self._rng)
+            yield from region.sample(5000, rng)
 
 
 @dataclass(frozen=True)
 class StrategyContext:
     """All that a strategy may use. Values are standardised losses."""
 
-    space: Space
+    region: Region
     #: Given the finished trials alone.
     posterior: Posterior
     #: The successful trials in the order told, and their values.
@@ -78,3 +85,9 @@ class StrategyContext:
     rng: np.random.Generator
     map: Map | None = None
     oei_method: str = "simplex"
+    #: About how many of the best points to search around.
+    leaders: int = 4
+
+    @property
+    def space(self) -> Space:
+        return self.region.space

@@ -15,6 +15,7 @@ from dask_opt.bayes._ascent import newton_ascent
 from dask_opt.bayes._oei import OEIResult, optimistic_ei, solve_simplex
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import NumpyPrior
+from dask_opt.bayes._region import Region, RowFunction
 from dask_opt.bayes._sensitivity import Sensitivity, covariance_gradient
 
 #: Up to this many coordinates, Newton's method reaches a given OEI sooner than L-BFGS.
@@ -96,46 +97,59 @@ class LocalAscent:
     free: BoolArray
     method: str = "simplex"
     iterations: int = 50
+    region: Region | None = None
 
     def __call__(self, start: FloatArray) -> tuple[float, FloatArray]:
         if self.method == "admm":
             return self.quasi_newton(_BatchOEIByADMM(self.posterior), start)
         second_order = isinstance(self.posterior.prior, NumpyPrior)
-        if second_order and start.size <= NEWTON_COORDINATES:
+        in_box = self.region is None or not self.region.constraints
+        if second_order and in_box and start.size <= NEWTON_COORDINATES:
             return self.newton(BatchOEI(self.posterior), start)
         return self.quasi_newton(BatchOEI(self.posterior), start)
 
     def newton(self, oei: BatchOEI, start: FloatArray) -> tuple[float, FloatArray]:
-        free = np.tile(self.free, len(start))
+        free = _movable(start, self.region, self.free).ravel()
         function = partial(_flat, oei, start.shape, 1.0)
         x, value = newton_ascent(function, oei.hessian, start.ravel(), free, self.iterations, 1e-4)
         return value, x.reshape(start.shape)
 
     def quasi_newton(self, oei: BatchOEI, start: FloatArray) -> tuple[float, FloatArray]:
-        # L-BFGS-B's first step has length 1. Stretching the cube makes that a modest move.
-        stretch = 20 / len(start) ** 0.5
-        bounds = np.stack([np.where(self.free, end, start).ravel() for end in (0, 1)], axis=1)
+        return ascend_batch(oei, start, self.region, self.free, self.iterations)
 
-        def loss(x: FloatArray) -> tuple[float, FloatArray]:
-            value, gradient = _flat(oei, start.shape, stretch, x)
-            return -value, -gradient
 
-        if not self.free.any():
-            return oei(start)[0], start
-        options = {"maxfun": 3 * self.iterations, "ftol": 1e-5}
-        found = minimize(
-            loss,
-            stretch * start.ravel(),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=stretch * bounds,
-            options=options,
-        )
-        return -float(found.fun), found.x.reshape(start.shape) / stretch
+def ascend_batch(
+    oei: RowFunction, start: FloatArray, region: Region | None, free: BoolArray, iterations: int
+) -> tuple[float, FloatArray]:
+    """The value and the batch that L-BFGS-B reaches within `region`, moving `free` columns."""
+    if not free.any():
+        return oei(start)[0], start
+    function = region.restrict(oei, free) if region else oei
+    # L-BFGS-B's first step has length 1. Stretching the cube makes that a modest move.
+    stretch, movable = 20 / len(start) ** 0.5, _movable(start, region, free)
+    bounds = np.stack([np.where(movable, end, start).ravel() for end in (0, 1)], axis=1)
+
+    def loss(x: FloatArray) -> tuple[float, FloatArray]:
+        value, gradient = _flat(function, start.shape, stretch, x)
+        return -value, -gradient
+
+    found = minimize(
+        loss,
+        stretch * start.ravel(),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=stretch * bounds,
+        options={"maxfun": 3 * iterations, "ftol": 1e-5},
+    )
+    return -float(found.fun), found.x.reshape(start.shape) / stretch
+
+
+def _movable(X: FloatArray, region: Region | None, free: BoolArray) -> BoolArray:
+    return np.broadcast_to(region.space.movable(X, free) if region else free, X.shape)
 
 
 def _flat(
-    oei: BatchOEI, shape: tuple[int, ...], stretch: float, x: FloatArray
+    oei: RowFunction, shape: tuple[int, ...], stretch: float, x: FloatArray
 ) -> tuple[float, FloatArray]:
     value, gradient = oei(x.reshape(shape) / stretch)
     return value, gradient.ravel() / stretch

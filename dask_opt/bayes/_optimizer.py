@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -14,12 +15,18 @@ import numpy as np
 from scipy.stats import qmc
 from threadpoolctl import ThreadpoolController
 
-from dask_opt import FloatArray, InputError, Map
+from dask_opt import FloatArray, InputError, Map, check_choice
 from dask_opt.bayes._context import CandidateFilter, SpaceExhausted, StrategyContext
+from dask_opt.bayes._goal import Goal
+from dask_opt.bayes._history import History, Observation, TrainingData
+from dask_opt.bayes._metric_batch import ASCENT_ITERATIONS, choose_batch
+from dask_opt.bayes._models import ModelSet, promise
 from dask_opt.bayes._oei import METHODS
-from dask_opt.bayes._space import Parameter, Params, Space, is_number
+from dask_opt.bayes._parameters import Parameter, is_number
+from dask_opt.bayes._region import Region
+from dask_opt.bayes._space import Params, Space
 from dask_opt.bayes._strategies import MODEL_STRATEGIES, STRATEGIES
-from dask_opt.bayes._surrogate import FittedModel, Hyperparameters, Surrogate
+from dask_opt.bayes._surrogate import FittedModel
 
 MAX_ASK = 10_000
 #: The model accounts for this many pending points, the newest.
@@ -30,38 +37,31 @@ _NOTICEABLE_NOISE = 1e-3
 Points = Mapping[str, Any] | Iterable[Mapping[str, Any]]
 
 
-@dataclass(frozen=True)
-class Observation:
-    """A point and its value, which is NaN for a failure.
-
-    If `noisy`, the value is the model's estimate, with the standard deviation `std`.
-    """
-
-    params: Params
-    value: float
-    std: float = 0.0
-    noisy: bool = False
-
-
 class Optimizer:
     """Proposes batches of points to try, and learns from their values.
 
     Parameters
     ----------
-    space : dict of name to Real, Integer or Categorical
+    space : dict of name to Real, Integer, Ordinal or Categorical
     seed : int, optional
         The same seed and the same calls give the same points.
     strategy : str
         One of `STRATEGIES`. ``"auto"`` mixes expected improvement with joint OEI, and ``"oei"``
         is OEI alone, as in the thesis.
     direction : {"minimize", "maximize"}
+    objectives : dict of name to "minimize" or "maximize", optional
+        One to four metrics to optimise, in place of `direction`. With several, the result is
+        `pareto`.
+    constraints : list of str, optional
+        Such as ``"depth * batch <= 512"``. No point breaks one that names parameters alone. Any
+        other name is a metric, and a model learns where that constraint holds.
     kernel : gpflow.kernels.Kernel, optional
         Replaces the default model. It sees points in the unit cube, with one column for each
         choice of a categorical, and standardised values. A copy of it is fitted.
     mean_function : gpflow.functions.MeanFunction, optional
         The prior mean on that cube, in the objective's own units.
     noise : float, optional
-        The variance of the objective's noise; 0 for none. It is learned if not given.
+        The variance of each objective's noise; 0 for none. It is learned if not given.
     initial_points : int, optional
         How many points come from a space-filling design before the model takes over. Points
         that you `tell` beforehand count towards it.
@@ -77,6 +77,16 @@ class Optimizer:
     ...     optimizer.tell(batch, [(point["x"] - 0.3) ** 2 for point in batch])
     >>> round(optimizer.best.params["x"], 1)
     0.3
+
+    With named metrics:
+
+    >>> optimizer = Optimizer({"x": Real(0, 1)}, seed=0, objectives={"error": "minimize"},
+    ...                       constraints=["cost <= 5"])
+    >>> for _ in range(3):
+    ...     batch = optimizer.ask(5)
+    ...     optimizer.tell(batch, [{"error": 1 - p["x"], "cost": 10 * p["x"]} for p in batch])
+    >>> round(optimizer.best.metrics["cost"], 1)
+    5.0
     """
 
     def __init__(
@@ -86,6 +96,8 @@ class Optimizer:
         seed: int | None = None,
         strategy: str = "auto",
         direction: str = "minimize",
+        objectives: Mapping[str, str] | None = None,
+        constraints: Iterable[str] | None = None,
         kernel: Any = None,
         mean_function: Any = None,
         noise: float | None = None,
@@ -93,10 +105,11 @@ class Optimizer:
         oei_method: str = "simplex",
     ) -> None:
         self._space = Space(space)
-        self._strategy = _one_of("strategy", strategy, STRATEGIES)
-        self._oei_method = _one_of("oei_method", oei_method, METHODS)
-        minimises = _one_of("direction", direction, ("minimize", "maximize")) == "minimize"
-        self._sign = 1.0 if minimises else -1.0
+        self._goal = Goal(self._space, objectives, constraints, direction)
+        check_choice(strategy, "strategy", STRATEGIES)
+        check_choice(oei_method, "oei_method", METHODS)
+        check_pairings(self._goal, strategy, oei_method, mean_function)
+        self._strategy, self._oei_method = strategy, oei_method
         if noise is not None and not (is_number(noise) and 0 <= noise < math.inf):
             raise InputError(f"noise must be a variance of 0 or more, or None, not {noise!r}")
         self._noise = noise
@@ -106,13 +119,14 @@ class Optimizer:
         if seed is None:
             seed = int(np.random.default_rng().integers(2**48))
         self._seed = _whole_number("seed", seed, 0)
-        self._surrogate = Surrogate(self._space.width, kernel, mean_function, noise, self._sign)
-        self._history: list[Observation] = []
+        self._region = Region(self._space, self._goal.parameter_constraints)
+        self._models = ModelSet(self._space.width, self._goal, kernel, mean_function, noise)
+        self._history = History(self._space, self._goal)
         self._told: set[Hashable] = set()
+        #: Those of the told and pending points that break a constraint on parameters.
+        self._outside: set[Hashable] = set()
         self._pending: dict[Hashable, Params] = {}
         self._asked = self._designed = 0
-        self._fitted = Hyperparameters()
-        self._latest_fit: tuple[int, Hyperparameters] | None = None
 
     def ask(self, n: int = 1, *, map: Map | None = None) -> list[Params]:
         """Propose `n` new points, which count as pending until they are told.
@@ -123,57 +137,81 @@ class Optimizer:
         if _whole_number("n", n, 0) > MAX_ASK:
             raise InputError(f"n is {n}, past the limit of {MAX_ASK} points at a time")
         known = self._told | self._pending.keys()
-        if n and len(known) >= self._space.size:
-            raise SpaceExhausted(f"all {len(known)} points of the space are told or pending")
-        count = int(min(n, self._space.size - len(known)))
-        rng = np.random.default_rng([self._seed, self._asked])
-        X, y, failed = self._data()
-        unseen = CandidateFilter(self._space, known, X, failed, rng)
+        left = self._region.size - len(known - self._outside)
+        if n and left <= 0:
+            raise SpaceExhausted(f"all {self._region.size} points of the space are told or pending")
+        count = int(min(n, left))
+        rng, data = np.random.default_rng([self._seed, self._asked]), self._history.data()
+        unseen = CandidateFilter(self._region, known, data.X, data.failed, rng)
+        offers: Iterable[Iterable[FloatArray]]
         if self._strategy == "random" or not count:
-            rows = [unseen.take_first(self._space.sample(1, rng)) for _ in range(count)]
-        elif len(y) < 2 or y.min() == y.max() or len(known) < self._initial_points:
-            design = self._design()
-            rows = [unseen.take_first(next(design) for _ in range(20)) for _ in range(count)]
+            offers = self._random_offers(count, rng)
+        elif not data.varies or len(known) < self._initial_points:
+            offers = self._design_offers(count, rng)
         else:
-            with _blas().limit(limits=1, user_api="blas"):
-                rows = self._propose(count, X, y, failed, unseen, rng, map)
-        batch = [self._space.decode(row) for row in rows]
+            offers = self._model_offers(count, data, unseen, rng, map)
+        batch: list[Params] = []
+        try:
+            for rows in offers:
+                batch.append(self._space.decode(unseen.take_first(rows)))
+        except SpaceExhausted:  # The constraints leave fewer points than could be counted.
+            if not batch:
+                raise
         self._asked += count
         self.add_pending(batch)
         return batch
 
-    def _propose(
+    def _random_offers(self, count: int, rng: np.random.Generator) -> Iterable[FloatArray]:
+        """For each point of a batch, rows of which the first new one is taken."""
+        if self._region.constraints:
+            return self._region.sample(count, rng)[:, None]
+        return (self._space.sample(1, rng) for _ in range(count))
+
+    def _design_offers(
+        self, count: int, rng: np.random.Generator
+    ) -> Iterable[Iterable[FloatArray]]:
+        if self._region.constraints:  # Too few points of a Sobol sequence may be allowed.
+            return self._random_offers(count, rng)
+        design = self._design()
+        return (islice(design, 20) for _ in range(count))
+
+    def _model_offers(
         self,
         count: int,
-        X: FloatArray,
-        y: FloatArray,
-        failed: FloatArray,
+        data: TrainingData,
         unseen: CandidateFilter,
         rng: np.random.Generator,
         cluster_map: Map | None,
-    ) -> list[FloatArray]:
+    ) -> Iterable[FloatArray]:
+        pending = self._space.encode(self.pending[-_MODELLED_PENDING:])
+        context = partial(StrategyContext, self._region, X=data.X, pending=pending, unseen=unseen)
         try:
-            self._fitted = self._fit(X, y)
-            model = self._surrogate.model(X, y, failed, self._fitted)
-            pending = self._space.encode(self.pending[-_MODELLED_PENDING:])
-            context = StrategyContext(
-                self._space,
-                model.posterior,
-                X,
-                model.transform.values,
-                pending,
-                unseen,
-                rng,
-                cluster_map,
-                self._oei_method,
-            )
-            rows = MODEL_STRATEGIES[self._strategy](context, count)
-            return [unseen.take_first([row]) for row in rows]
+            with _blas().limit(limits=1, user_api="blas"):
+                if self._goal.has_one_model:
+                    model = self._models.for_search(0, data.X, data.losses[:, 0], data.failed)
+                    single = context(
+                        model.posterior,
+                        y=model.transform.values,
+                        rng=rng,
+                        map=cluster_map,
+                        oei_method=self._oei_method,
+                    )
+                    return MODEL_STRATEGIES[self._strategy](single, count)[:, None]
+                models = self._models.all_for_search(data)
+                leaders = max(4, len(models.front))
+                several = context(
+                    models.posteriors[0], y=promise(data, rng), rng=rng, leaders=leaders
+                )
+                return choose_batch(several, models, count, ASCENT_ITERATIONS[self._strategy])[
+                    :, None
+                ]
         except np.linalg.LinAlgError as error:
             message = f"the model failed ({error}), so this batch is random"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-            self._fitted, self._latest_fit = Hyperparameters(), None
-            return [unseen.take_first([]) for _ in range(count)]
+            self._models.reset()
+        except SpaceExhausted:
+            pass
+        return self._random_offers(count, rng)
 
     def _design(self) -> Iterator[FloatArray]:
         """The run's scrambled Sobol sequence, from where it was left."""
@@ -184,29 +222,36 @@ class Optimizer:
             self._designed += 1
             yield self._space.from_unit(sobol.random(1))[0]
 
-    def tell(self, points: Points, values: float | Iterable[float | None] | None) -> None:
-        """Record the values of points, proposed or not. NaN, infinity or None marks a failure.
+    def tell(self, points: Points, values: Any) -> None:
+        """Record the results of points, proposed or not: each a number, or a dict of metrics.
 
-        Takes two lists, or one point and one value. If any is invalid, none is recorded.
+        Takes two lists, or one point and one result. If any is invalid, none is recorded. NaN,
+        infinity or None marks a failure, as the result or as an objective or constrained metric.
         """
         checked = self._checked(points)
         if isinstance(points, Mapping):
-            numbers = [_value(values)]
-        elif isinstance(values, Iterable):
-            numbers = [_value(value) for value in values]
+            results = [values]
+        elif isinstance(values, Iterable) and not isinstance(values, Mapping):
+            results = list(values)
         else:
-            raise InputError(f"a list of points needs a list of values, not {values!r}")
-        if len(numbers) != len(checked):
-            raise InputError(f"got {len(checked)} points but {len(numbers)} values")
-        for params, value in zip(checked, numbers, strict=True):
-            key = self._space.key(params)
+            raise InputError(f"a list of points needs a list of values, not {values!r:.80}")
+        if len(results) != len(checked):
+            raise InputError(f"got {len(checked)} points but {len(results)} values")
+        for told in list(map(self._history.observe, checked, results)):
+            key = self._key(told.params)
             self._pending.pop(key, None)
             self._told.add(key)
-            self._history.append(Observation(params, value))
+            self._history.add(told)
 
     def add_pending(self, points: Points) -> None:
         """Count points that are being evaluated elsewhere as pending."""
-        self._pending.update((self._space.key(params), params) for params in self._checked(points))
+        self._pending.update((self._key(params), params) for params in self._checked(points))
+
+    def _key(self, params: Params) -> Hashable:
+        key = self._space.key(params)
+        if self._goal.broken(params):
+            self._outside.add(key)
+        return key
 
     def forget(self, points: Points) -> None:
         """Drop pending points that will never be told."""
@@ -226,79 +271,97 @@ class Optimizer:
     @property
     def history(self) -> list[Observation]:
         """All that was told, in order, failures included."""
-        return [Observation(dict(told.params), told.value) for told in self._history]
+        return self._history.all()
 
     @property
     def best(self) -> Observation:
-        """The best value observed. With noise that is the luckiest trial: see `recommend`."""
-        best = min(self._successes(required=True), key=lambda told: self._sign * told.value)
-        return Observation(dict(best.params), best.value)
+        """The best feasible point. With noise that is the luckiest trial: see `recommend`."""
+        if not self._goal.has_one_objective:
+            raise InputError("with several objectives no one point is best: use pareto")
+        self._data_with_successes()
+        if not (front := self.pareto):
+            raise InputError("no trial has met the constraints yet")
+        return front[0]
+
+    @property
+    def pareto(self) -> list[Observation]:
+        """The feasible points that no other dominates, the best by the first objective first."""
+        return self._history.successes(self._history.data().front())
 
     def recommend(self) -> Observation:
-        """The point to use: if values are noisy, the tried point of best posterior mean."""
-        best, (X, y, _) = self.best, self._data()
+        """The point to use: if values are noisy, the feasible one of best posterior mean."""
+        best, data = self.best, self._history.data()
+        y = data.losses[:, 0]
         if self._noise == 0 or len(y) < 3 or y.min() == y.max():
             return best
-        model = self._model()
+        model = self._model(0, data)
         if self._noise is None and model.noise < _NOTICEABLE_NOISE:
             return best
-        mean, std = model.predict(X)
-        index = int(mean.argmin())
-        params = dict(self._successes()[index].params)
-        return Observation(params, self._sign * float(mean[index]), float(std[index]), noisy=True)
+        mean, std = model.predict(data.X)
+        row = int(np.where(data.feasible, mean, np.inf).argmin())
+        value, told = self._goal.signs[0] * float(mean[row]), self._history.successes([row])[0]
+        return replace(told, value=value, std=float(std[row]), noisy=True)
 
-    def predict(self, points: Points) -> tuple[FloatArray, FloatArray]:
-        """The model's estimate of the noise-free objective at points, and its deviation."""
-        self._successes(required=True)
-        mean, std = self._model().predict(self._space.encode(self._checked(points)))
-        return self._sign * mean, std
+    def predict(
+        self, points: Points, *, objective: str | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """The model's estimate of a noise-free objective at points, and its deviation.
+
+        With several objectives, `objective` names the one to predict.
+        """
+        names = list(self._goal.objectives)
+        if objective is not None or len(names) > 1:
+            check_choice(objective, "objective", names)
+        index = names.index(objective or names[0])
+        model = self._model(index, self._data_with_successes())
+        mean, std = model.predict(self._space.encode(self._checked(points)))
+        return self._goal.signs[index] * mean, std
 
     def prepare(self) -> None:
         """Load GPflow ahead of the first fit. Safe in a thread, while the first trials run."""
         if self._strategy != "random":
-            self._surrogate.prepare()
+            self._models.prepare()
 
     @property
     def state(self) -> dict[str, Any]:
         """The seed, counters and hyperparameters, as plain JSON data for `restore`."""
-        fitted = asdict(self._fitted) | {"theta": list(self._fitted.theta)}
-        return {"seed": self._seed, "asked": self._asked, "designed": self._designed} | fitted
+        counters = {"seed": self._seed, "asked": self._asked, "designed": self._designed}
+        return counters | self._models.state
 
     def restore(self, state: Mapping[str, Any]) -> None:
         """Continue from another optimiser's `state`. Tell this one the same trials too."""
         try:
-            seed, asked, designed = (
-                _whole_number(k, state[k], 0) for k in ("seed", "asked", "designed")
-            )
-            fitted = Hyperparameters.from_state(state)
+            counters = [_whole_number(k, state[k], 0) for k in ("seed", "asked", "designed")]
+            self._models.restore(state)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"this is not an optimiser's state: {error!r}") from None
-        self._seed, self._asked, self._designed = seed, asked, designed
-        self._fitted, self._latest_fit = fitted, None
+        self._seed, self._asked, self._designed = counters
 
-    def _successes(self, *, required: bool = False) -> list[Observation]:
-        successes = [told for told in self._history if not math.isnan(told.value)]
-        if required and not successes:
+    def _data_with_successes(self) -> TrainingData:
+        data = self._history.data()
+        if not len(data.X):
             raise InputError("no trial has succeeded yet: tell the optimiser a value first")
-        return successes
+        return data
 
-    def _data(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The rows that succeeded, their losses, and the rows that failed."""
-        X = self._space.encode([told.params for told in self._history])
-        y = self._sign * np.array([told.value for told in self._history])
-        failed = np.isnan(y)
-        return X[~failed], y[~failed], X[failed]
-
-    def _fit(self, X: FloatArray, y: FloatArray) -> Hyperparameters:
-        """Only `ask` keeps its fit as the warm start, so `predict` never changes a run."""
-        if self._latest_fit is None or self._latest_fit[0] != len(y):
-            self._latest_fit = len(y), self._surrogate.fit(X, y, self._fitted)
-        return self._latest_fit[1]
-
-    def _model(self) -> FittedModel:
-        X, y, _ = self._data()
+    def _model(self, index: int, data: TrainingData) -> FittedModel:
         with _blas().limit(limits=1, user_api="blas"):
-            return self._surrogate.model(X, y, X[:0], self._fit(X, y))
+            return self._models.for_prediction(index, data)
+
+
+def check_pairings(goal: Goal, strategy: str, oei_method: str, mean_function: Any) -> None:
+    """Refuse the options that mean nothing with several objectives or a constraint on a metric."""
+    if goal.has_one_model:
+        return
+    cause = "a constraint on a metric" if goal.has_one_objective else "several objectives"
+    if strategy not in (*ASCENT_ITERATIONS, "random"):
+        raise InputError(
+            f"the strategy {strategy!r} models one number, so it cannot take {cause}. "
+            "Use auto, oei or random"
+        )
+    if oei_method != "simplex":
+        raise InputError(f"oei_method={oei_method!r} cannot take {cause}. Leave it out")
+    if mean_function is not None and not goal.has_one_objective:
+        raise InputError("a mean_function is in one objective's units, so it cannot serve several")
 
 
 @cache
@@ -307,25 +370,7 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _one_of(name: str, value: str, allowed: tuple[str, ...]) -> str:
-    if value not in allowed:
-        raise InputError(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
-    return value
-
-
 def _whole_number(name: str, value: Any, least: int) -> int:
     if not is_number(value) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}")
     return int(value)
-
-
-def _value(value: Any) -> float:
-    if value is None:
-        return math.nan
-    try:
-        if isinstance(value, str | bytes):
-            raise TypeError
-        number = float(value)
-    except (TypeError, ValueError, OverflowError):
-        raise InputError(f"a value must be a number, not {value!r}") from None
-    return number if math.isfinite(number) else math.nan

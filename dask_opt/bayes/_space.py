@@ -1,167 +1,36 @@
-"""Parameters, and the map between their values and the unit cube that the model sees."""
+"""Named parameters, and the map between their values and the unit cube that the model sees."""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from numbers import Integral
-from numbers import Real as Number
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dask_opt import FloatArray, InputError
+from dask_opt import BoolArray, FloatArray, InputError, IntArray
+from dask_opt.bayes._conditions import read_conditions
+from dask_opt.bayes._parameters import (
+    MAX_COLUMNS,
+    Categorical,
+    Integer,
+    Ordinal,
+    Parameter,
+    Real,
+    parameter_from_json,
+    parameter_to_json,
+)
 
 Params = dict[str, Any]
 
-#: A number takes one column of the model's input, a categorical one for each choice.
-MAX_COLUMNS = 1000
-#: Past this, neighbouring integers share one float.
-MAX_INTEGER = 2**48
-
-
-def is_number(value: object) -> bool:
-    """Whether a value is a real number. Booleans are not, although Python counts them."""
-    return isinstance(value, Number) and not isinstance(value, bool | np.bool_)
-
-
-def _is_finite(value: Any) -> bool:
-    return is_number(value) and -1e300 <= value <= 1e300
-
-
-@dataclass(frozen=True)
-class _Range:
-    low: float
-    high: float
-    _: KW_ONLY
-    log: bool = False
-
-    def __post_init__(self) -> None:
-        for name, bound in ("low", self.low), ("high", self.high):
-            if not _is_finite(bound):
-                raise InputError(f"{name} must be a finite number, not {bound!r}")
-            object.__setattr__(self, name, self._cast(bound))
-        if self.low > self.high or self._ends()[0] == self._ends()[1]:
-            raise InputError(f"low ({self.low}) must be less than high ({self.high})")
-        if self.log and self.low <= 0:
-            raise InputError(f"a log scale needs low > 0, not {self.low}")
-
-    def _cast(self, value: Any) -> float:
-        return float(value)
-
-    def _ends(self) -> tuple[float, float]:
-        return self.low, self.high
-
-    def _check(self, value: Any) -> float:
-        if not _is_finite(value):
-            raise InputError(f"{value!r} is not a finite number")
-        if not self.low <= value <= self.high:
-            raise InputError(f"{value} lies outside [{self.low}, {self.high}]")
-        return self._cast(value)
-
-    def _to_unit(self, value: Any) -> Any:
-        low, high = self._ends()
-        if self.log:
-            return (np.log(value) - math.log(low)) / (math.log(high) - math.log(low))
-        return (value - low) / (high - low)
-
-    def _from_unit(self, unit: Any) -> Any:
-        low, high = self._ends()
-        if self.log:
-            value = np.exp((1 - unit) * math.log(low) + unit * math.log(high))
-        else:
-            value = (1 - unit) * low + unit * high
-        value = np.where(unit <= 0, low, np.where(unit >= 1, high, value))
-        return np.clip(value, self.low, self.high)
-
-
-@dataclass(frozen=True)
-class Real(_Range):
-    """A real number from `low` to `high`, searched on a log scale if `log` is set.
-
-    Examples
-    --------
-    >>> Real(1e-5, 1e-1, log=True)
-    Real(low=1e-05, high=0.1, log=True)
-    """
-
-
-@dataclass(frozen=True)
-class Integer(_Range):
-    """An integer from `low` to `high`, both included, searched on a log scale if `log` is set.
-
-    Examples
-    --------
-    >>> Integer(1, 12)
-    Integer(low=1, high=12, log=False)
-    """
-
-    low: int
-    high: int
-
-    def _cast(self, value: Any) -> int:
-        if not isinstance(value, Integral) and value != int(value):
-            raise InputError(f"{value} is not a whole number")
-        if abs(int(value)) > MAX_INTEGER:
-            raise InputError(f"{value} is past the limit of ±2^48 for an integer")
-        return int(value)
-
-    def _ends(self) -> tuple[float, float]:
-        # Half a step more on each side gives the end values a fair share of the interval.
-        return self.low - 0.5, self.high + 0.5
-
-    def _from_unit(self, unit: Any) -> Any:
-        return np.rint(super()._from_unit(unit))
-
-
-@dataclass(frozen=True, init=False)
-class Categorical:
-    """One of several unordered `choices`.
-
-    Examples
-    --------
-    >>> Categorical(["l1", "l2"])
-    Categorical(choices=('l1', 'l2'))
-    """
-
-    choices: tuple[Any, ...]
-
-    def __init__(self, choices: Sequence[Any]) -> None:
-        # A set has no fixed order, so the same seed would give different runs.
-        if isinstance(choices, str | bytes | set | frozenset) or not isinstance(choices, Iterable):
-            raise InputError(f"choices must be a list, not {choices!r}")
-        listed = itertools.islice(choices, MAX_COLUMNS + 1)
-        plain = tuple(c.item() if isinstance(c, np.generic) else c for c in listed)
-        if not 0 < len(plain) <= MAX_COLUMNS:
-            raise InputError(f"choices must list from 1 to {MAX_COLUMNS} values")
-        object.__setattr__(self, "choices", plain)
-        for index, choice in enumerate(plain):
-            if self._index(choice) != index:
-                raise InputError(f"choices lists {choice!r} twice")
-
-    def _index(self, value: Any) -> int:
-        truth = isinstance(value, bool | np.bool_)
-        for index, choice in enumerate(self.choices):
-            if choice is value or (isinstance(choice, bool) == truth and _equal(choice, value)):
-                return index
-        raise InputError(f"{value!r} is not one of {list(self.choices)}")
-
-    def _check(self, value: Any) -> Any:
-        return self.choices[self._index(value)]
-
-
-def _equal(a: Any, b: Any) -> bool:
-    same = a == b
-    return isinstance(same, bool | np.bool_) and bool(same)
-
-
-Parameter = Real | Integer | Categorical
-
 
 class Space:
-    """Named parameters. A point is a row in the unit cube, with categoricals one-hot."""
+    """Named parameters. A point is a row in the unit cube, with categoricals one-hot.
+
+    An inactive parameter is absent from a point. Its columns are the same in every such row, so
+    that it adds nothing to the distance between them: ½ for a number, and no choice at all.
+    """
 
     def __init__(self, parameters: Mapping[str, Parameter] | Space) -> None:
         if isinstance(parameters, Space):
@@ -172,40 +41,37 @@ class Space:
         self.names = list(parameters)
         #: The columns of each parameter.
         self.columns: dict[str, slice] = {}
-        kinds: list[type] = []
+        owners: list[Parameter] = []
         for name, parameter in parameters.items():
             if not isinstance(name, str) or not name:
                 raise InputError(f"a parameter's name must be a non-empty string, not {name!r}")
             if not isinstance(parameter, Parameter):
                 raise InputError(
-                    f"parameter {name!r} must be a Real, Integer or Categorical, not {parameter!r}"
+                    f"parameter {name!r} must be a Real, Integer, Ordinal or Categorical, "
+                    f"not {parameter!r}"
                 )
             width = len(parameter.choices) if isinstance(parameter, Categorical) else 1
-            self.columns[name] = slice(len(kinds), len(kinds) + width)
-            kinds += [type(parameter)] * width
-            if len(kinds) > MAX_COLUMNS:
+            self.columns[name] = slice(len(owners), len(owners) + width)
+            owners += [parameter] * width
+            if len(owners) > MAX_COLUMNS:
                 raise InputError(f"the space has over {MAX_COLUMNS} numbers and choices in all")
-        self.width = len(kinds)
-        self.real = np.array([issubclass(kind, Real) for kind in kinds])
-        self.numeric = np.array([not issubclass(kind, Categorical) for kind in kinds])
+        self.width = len(owners)
+        #: The columns that can take any value from 0 to 1, and those whose values are in order.
+        self.real = np.array([owner._size == math.inf for owner in owners])
+        self.numeric = np.array([not isinstance(owner, Categorical) for owner in owners])
+        self.conditions = read_conditions(self.parameters)
+        self._when_inactive = 0.5 * self.numeric
 
-    @property
-    def size(self) -> float:
-        """How many points there are: infinite with any real parameter."""
-        if self.real.any():
-            return math.inf
-        return math.prod(len(values) for values in self._value_lists())
+    @cached_property
+    def parents_first(self) -> list[str]:
+        return [name for name in self.names if name not in self.conditions] + [*self.conditions]
 
-    def _value_lists(self) -> list[Sequence[Any]]:
-        return [
-            p.choices if isinstance(p, Categorical) else range(int(p.low), int(p.high) + 1)
-            for p in self.parameters.values()
-        ]
-
-    def points(self) -> Iterator[Params]:
-        """Every point of a discrete space."""
-        for values in itertools.product(*self._value_lists()):
-            yield dict(zip(self.names, values, strict=True))
+    def is_active(self, name: str, params: Mapping[str, Any]) -> bool:
+        """Whether a parameter exists, given the checked values of the active ones before it."""
+        return all(
+            parent in params and self.parameters[parent]._index(params[parent]) in indices
+            for parent, indices in self.conditions.get(name, {}).items()
+        )
 
     def check(self, params: Mapping[str, Any]) -> Params:
         """The point with plain Python values in the space's order, or an `InputError`."""
@@ -214,60 +80,111 @@ class Space:
         for name in params:
             if name not in self.parameters:
                 raise InputError(f"{name!r} is not a parameter; the space has {self.names}")
-        checked = {}
-        for name, parameter in self.parameters.items():
-            if name not in params:
+        checked: Params = {}
+        for name in self.parents_first:
+            parameter = self.parameters[name]
+            if name in self.conditions and not self.is_active(name, checked):
+                if not _is_blank(params.get(name)):
+                    when = self._when_to_json(name)
+                    raise InputError(f"parameter {name!r} has a value, but exists only when {when}")
+            elif name not in params:
                 raise InputError(f"parameter {name!r} has no value")
-            try:
-                checked[name] = parameter._check(params[name])
-            except InputError as error:
-                raise InputError(f"parameter {name!r}: {error}") from None
-        return checked
+            else:
+                try:
+                    checked[name] = parameter._check(params[name])
+                except InputError as error:
+                    raise InputError(f"parameter {name!r}: {error}") from None
+        return self._in_order(checked)
+
+    def _in_order(self, params: Params) -> Params:
+        return {n: params[n] for n in self.names if n in params} if self.conditions else params
 
     def key(self, params: Params) -> Hashable:
         """Equal for two points that are the same after rounding, reals to 1e-9 of their range."""
-        key = []
+        key: list[int | None] = []
         for name, parameter in self.parameters.items():
-            if isinstance(parameter, Categorical):
-                key.append(parameter._index(params[name]))
-            elif isinstance(parameter, Integer):
-                key.append(params[name])
-            else:
+            if name not in params:
+                key.append(None)
+            elif isinstance(parameter, Real) and not parameter.step:
                 key.append(round(float(parameter._to_unit(params[name])) * 1e9))
+            else:
+                key.append(parameter._index(params[name]))
         return tuple(key)
 
     def encode(self, points: Sequence[Params]) -> FloatArray:
         """The rows of checked points."""
-        X = np.zeros((len(points), self.width))
+        X = np.tile(self._when_inactive, (len(points), 1))
         for name, parameter in self.parameters.items():
-            values, first = [point[name] for point in points], self.columns[name].start
-            if isinstance(parameter, Categorical):
-                X[range(len(points)), [first + parameter._index(v) for v in values]] = 1
+            rows: Any = np.arange(len(points))
+            if name in self.conditions:
+                rows = rows[np.array([name in point for point in points], dtype=bool)]
+            values = [point[name] for point in points if name in point]
+            if isinstance(parameter, Real | Integer):
+                X[rows, self.columns[name].start] = parameter._to_unit(np.array(values, float))
             else:
-                X[:, first] = parameter._to_unit(np.array(values, dtype=float))
+                self.set_indices(X, rows, name, np.array([*map(parameter._index, values)], int))
         return X
+
+    def set_indices(self, X: FloatArray, rows: IntArray, name: str, indices: IntArray) -> None:
+        """Give a discrete parameter its values number `indices`, in rows where it has none."""
+        parameter, first = self.parameters[name], self.columns[name].start
+        if isinstance(parameter, Categorical):
+            X[rows, first + indices] = 1
+        else:
+            places = indices if isinstance(parameter, Ordinal) else parameter._at(indices)
+            X[rows, first] = parameter._to_unit(places)
+
+    def indices(self, X: FloatArray, name: str) -> IntArray:
+        """Which of its values a discrete parameter has in each row, if it is active there."""
+        parameter, part = self.parameters[name], X[:, self.columns[name]]
+        if isinstance(parameter, Categorical):
+            return part.argmax(axis=1)
+        found = parameter._from_unit(part[:, 0])
+        if isinstance(parameter, Ordinal):
+            return found
+        return np.rint((found - parameter.low) / parameter._spacing).astype(int)
 
     def decode(self, row: FloatArray) -> Params:
         """The point nearest to a row."""
-        params = {}
-        for name, parameter in self.parameters.items():
-            part = row[self.columns[name]]
-            if isinstance(parameter, Categorical):
-                params[name] = parameter.choices[int(part.argmax())]
-            else:
+        params: Params = {}
+        for name in self.parents_first:
+            if name in self.conditions and not self.is_active(name, params):
+                continue
+            parameter, part = self.parameters[name], row[self.columns[name]]
+            if isinstance(parameter, Real | Integer):
                 params[name] = parameter._cast(float(parameter._from_unit(part[0])))
-        return params
+            else:
+                params[name] = parameter.choices[int(self.indices(row[None], name)[0])]
+        return self._in_order(params)
+
+    def active_columns(self, X: FloatArray) -> BoolArray:
+        """For each entry of X, whether its parameter is active in that row."""
+        active = np.ones(X.shape, dtype=bool)
+        for name, condition in self.conditions.items():
+            for parent, indices in condition.items():
+                met = np.isin(self.indices(X, parent), indices)
+                met &= active[:, self.columns[parent].start]
+                active[:, self.columns[name]] &= met[:, None]
+        return active
+
+    def movable(self, X: FloatArray, columns: BoolArray) -> BoolArray:
+        """Those of `columns` that an ascent from each row may change: the active ones."""
+        return columns & self.active_columns(X) if self.conditions else columns
 
     def snap(self, X: FloatArray) -> FloatArray:
-        """The nearest rows that stand for points: in the cube, with integers and choices whole."""
+        """The nearest rows that stand for points: in the cube, with steps and choices whole."""
         X = np.clip(X, 0.0, 1.0)
         for name, parameter in self.parameters.items():
             part = X[:, self.columns[name]]
             if isinstance(parameter, Categorical):
                 part[:] = np.arange(part.shape[1]) == part.argmax(axis=1)[:, None]
-            elif isinstance(parameter, Integer):
+            elif parameter._size < math.inf:
                 part[:] = parameter._to_unit(parameter._from_unit(part))
-        return X
+        return np.where(self.active_columns(X), X, self._when_inactive) if self.conditions else X
+
+    def fill_inactive(self, X: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """X with random values for inactive parameters, in case a change makes them active."""
+        return np.where(self.active_columns(X), X, rng.random(X.shape)) if self.conditions else X
 
     def from_unit(self, U: FloatArray) -> FloatArray:
         """Rows from fractions in [0, 1), one column a parameter, keeping their even spread."""
@@ -284,31 +201,71 @@ class Space:
         """Uniformly random rows."""
         return self.from_unit(rng.random((count, len(self.names))))
 
+    @cached_property
+    def combinations(self) -> float:
+        """How many points there would be without conditions: infinite with any real parameter."""
+        if self.real.any():
+            return math.inf
+        return math.prod(parameter._size for parameter in self.parameters.values())
+
+    def all_rows(self, most: float = math.inf) -> FloatArray | None:
+        """A row for every point, or None if there are more than `most`."""
+        X = self._when_inactive[None]
+        for name in self.parents_first:
+            active = self.active_columns(X)[:, self.columns[name].start]
+            size = self.parameters[name]._size if active.any() else 1
+            if size == math.inf or len(X) + int(active.sum()) * (size - 1) > most:
+                return None
+            copies = np.where(active, size, 1)
+            X, rows = np.repeat(X, copies, axis=0), np.flatnonzero(np.repeat(active, copies))
+            if len(rows):
+                self.set_indices(X, rows, name, np.arange(len(rows)) % int(size))
+        return X
+
+    def by_name(self, params: Params) -> Params:
+        """A checked point as a study stores it, with the names of named choices."""
+        return {name: self._stored(name, value) for name, value in params.items()}
+
+    def _stored(self, name: str, value: Any) -> Any:
+        parameter = self.parameters[name]
+        if isinstance(parameter, Categorical):
+            return parameter._stored[parameter._index(value)]
+        return value
+
+    def named_objects(self) -> dict[str, dict[str, Any]]:
+        """For each parameter with named choices, its objects by name."""
+        return {
+            name: dict(zip(parameter._names, parameter.choices, strict=True))
+            for name, parameter in self.parameters.items()
+            if isinstance(parameter, Categorical) and parameter._names
+        }
+
     def to_json(self) -> dict[str, dict[str, Any]]:
         """The space as an experiment file spells it."""
-        data: dict[str, dict[str, Any]] = {}
-        for name, p in self.parameters.items():
-            if not isinstance(p, Categorical):
-                kind = "integer" if isinstance(p, Integer) else "real"
-                data[name] = {"type": kind, "low": p.low, "high": p.high, "log": bool(p.log)}
-                continue
-            for choice in p.choices:
-                if not (choice is None or isinstance(choice, str | bool) or _is_finite(choice)):
-                    raise InputError(
-                        f"parameter {name!r}: the choice {choice!r} cannot be stored. Use "
-                        "strings, numbers, booleans or None, and look objects up in the objective"
-                    )
-            data[name] = {"choices": list(p.choices)}
+        data = {}
+        for name, parameter in self.parameters.items():
+            try:
+                data[name] = parameter_to_json(parameter)
+            except InputError as error:
+                raise InputError(f"parameter {name!r}: {error}") from None
+            if name in self.conditions:
+                data[name]["when"] = self._when_to_json(name)
         return data
+
+    def _when_to_json(self, name: str) -> dict[str, list[Any]]:
+        when = {}
+        for parent, indices in sorted(self.conditions[name].items()):
+            p = self.parameters[parent]
+            is_range = isinstance(p, Real | Integer)
+            when[parent] = [p._cast(p._at(i)) if is_range else p._stored[i] for i in indices]  # type: ignore[union-attr]
+        return when
 
     @classmethod
     def from_json(cls, data: Mapping[str, Mapping[str, Any]]) -> Space:
-        """The inverse of `to_json`."""
-        parameters: dict[str, Parameter] = {}
-        for name, spec in data.items():
-            if "choices" in spec:
-                parameters[name] = Categorical(spec["choices"])
-            else:
-                kind = Integer if spec.get("type") == "integer" else Real
-                parameters[name] = kind(spec["low"], spec["high"], log=spec.get("log", False))
-        return cls(parameters)
+        """The inverse of `to_json`. Named choices come back as their names."""
+        return cls({name: parameter_from_json(spec) for name, spec in data.items()})
+
+
+def _is_blank(value: Any) -> bool:
+    """Whether a value is what a table holds in an empty cell."""
+    return value is None or (isinstance(value, float) and math.isnan(value))

@@ -24,7 +24,7 @@ def oei(context: StrategyContext, count: int) -> FloatArray:
     """The thesis's method: the batch of highest OEI, by local ascent from 20 random starts."""
     picker, batch = _picker_after_pending(context, count), np.empty((0, context.space.width))
     while size := min(count - len(batch), _OEI_PART):
-        starts = [context.space.sample(size, context.rng) for _ in range(8)]
+        starts = [context.region.sample(size, context.rng) for _ in range(8)]
         starts += [picker.sample_promising(size, power) for power in (1, 2, 4) * 4]
         # Every start gets a few steps, and the most promising go on to convergence.
         rounds = [(20, 4), (3, 50)] if size <= 40 else [(4, 4), (2, 50)]
@@ -70,9 +70,13 @@ def _joint_batch(
 ) -> list[FloatArray]:
     """Maximise OEI. EI picks replace the points that round to old ones or lie near failures."""
     context = picker.context
-    ascent = LocalAscent(picker.posterior, context.space.numeric, context.oei_method)
-    X = context.space.snap(maximize_oei(ascent, starts, rounds, context.map))
-    batch = [x for x in X[picker.unseen.avoids_failures(X)] if picker.unseen.take_if_new(x)]
+    ascent = LocalAscent(
+        picker.posterior, context.space.numeric, context.oei_method, region=context.region
+    )
+    X = context.region.repair(maximize_oei(ascent, starts, rounds, context.map))
+    batch = [
+        x for x in X[picker.pool.unseen.avoids_failures(X)] if picker.pool.unseen.take_if_new(x)
+    ]
     for index in range(len(X)):
         if index == len(batch):
             batch.append(picker.pick())

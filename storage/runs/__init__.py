@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from dask_opt.storage.runs._sqlite import LEDGER_NAME as LEDGER_NAME
     from dask_opt.storage.runs._sqlite import STUDY_NAME as STUDY_NAME
     from dask_opt.storage.runs._study import Study as Study
-    from dask_opt.storage.runs._study import StudyMeta as StudyMeta
-    from dask_opt.storage.runs._study import explain_damage as explain_damage
     from dask_opt.storage.runs._study import is_study as is_study
     from dask_opt.storage.runs._study import read_study as read_study
+    from dask_opt.storage.runs._study_format import StudyMeta as StudyMeta
+    from dask_opt.storage.runs._study_format import explain_damage as explain_damage
     from dask_opt.storage.runs._study_outline import read_attachments as read_attachments
     from dask_opt.storage.runs._study_outline import read_outline as read_outline
     from dask_opt.storage.runs._study_writer import StudyWriter as StudyWriter
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.runs._trial import Recommendation as Recommendation
     from dask_opt.storage.runs._trial import Trial as Trial
     from dask_opt.storage.runs._trial import TrialState as TrialState
+    from dask_opt.storage.runs._trial import with_folder as with_folder
     from dask_opt.storage.runs._trials_csv import MAX_TRIALS as MAX_TRIALS
     from dask_opt.storage.runs._trials_csv import format_csv as format_csv
     from dask_opt.storage.runs._trials_csv import read_trials_csv as read_trials_csv

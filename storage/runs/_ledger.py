@@ -13,8 +13,6 @@ from typing import Any, Literal, Self
 from dask_opt import InputError
 from dask_opt.storage.runs._sqlite import LEDGER_NAME, close_database, open_database
 
-FORMAT_VERSION = 1
-
 _SCHEMA = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE jobs (
@@ -115,9 +113,7 @@ class JobLedger:
         self.path = Path(directory) / LEDGER_NAME
         self._readonly = readonly
         self._lock = threading.Lock()
-        self._db = open_database(
-            self.path, kind="job ledger", version=FORMAT_VERSION, schema=_SCHEMA, readonly=readonly
-        )
+        self._db = open_database(self.path, kind="job ledger", schema=_SCHEMA, readonly=readonly)
 
     def __enter__(self) -> Self:
         return self

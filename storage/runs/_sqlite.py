@@ -3,6 +3,7 @@
 import os
 import sqlite3
 import zlib
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,12 +14,20 @@ STUDY_NAME, LEDGER_NAME = "study.sqlite", "jobs.sqlite"
 
 
 def open_database(
-    path: str | os.PathLike[str], *, kind: str, version: int, schema: str, readonly: bool = False
+    path: str | os.PathLike[str],
+    *,
+    kind: str,
+    schema: str,
+    migrations: Sequence[str] = (),
+    readonly: bool = False,
 ) -> sqlite3.Connection:
-    """Open a database of this `kind`, creating it from `schema` unless `readonly`.
+    """Open a database of this `kind`. Any other file, or a newer format, is refused.
+
+    `schema` makes version 1 of the format, and each of `migrations` the next version. Unless
+    `readonly`, the database is created or upgraded; a reader gets it in the version that it has.
 
     Rows are `sqlite3.Row`. Write inside ``with connection:``, which commits to disk. Readers
-    and the writer do not block each other. Any other file, or a newer format, is refused.
+    and the writer do not block each other.
     """
     path = Path(path)
     if readonly and not path.is_file():
@@ -26,7 +35,7 @@ def open_database(
     connection = None
     try:
         connection = _connect(path, readonly)
-        _prepare(connection, path, kind, version, None if readonly else schema)
+        _prepare(connection, path, kind, [schema, *migrations], readonly)
     except BaseException as error:
         if connection is not None:
             connection.close()
@@ -52,23 +61,30 @@ def _connect(path: Path, readonly: bool) -> sqlite3.Connection:
 
 
 def _prepare(
-    connection: sqlite3.Connection, path: Path, kind: str, version: int, schema: str | None
+    connection: sqlite3.Connection, path: Path, kind: str, scripts: list[str], readonly: bool
 ) -> None:
-    mark = zlib.crc32(f"dask-opt {kind}".encode()) >> 1
+    mark, newest = zlib.crc32(f"dask-opt {kind}".encode()) >> 1, len(scripts)
     empty = connection.execute("SELECT count(*) FROM sqlite_master").fetchone()[0] == 0
-    if empty and schema is not None:
-        connection.executescript(
-            f"BEGIN; {schema}; PRAGMA application_id = {mark}; "
-            f"PRAGMA user_version = {version}; COMMIT;"
-        )
-    if connection.execute("PRAGMA application_id").fetchone()[0] != mark:
+    found = 0 if empty else connection.execute("PRAGMA user_version").fetchone()[0]
+    is_ours = found > 0 and connection.execute("PRAGMA application_id").fetchone()[0] == mark
+    if not is_ours and (readonly or not empty):
         raise InputError(f"{path}: this is not a dask-opt {kind}")
-    found = connection.execute("PRAGMA user_version").fetchone()[0]
-    if found > version:
+    if found > newest:
         raise InputError(
             f"{path}: this {kind} has format version {found}, and this dask-opt reads up to "
-            f"version {version}. Upgrade dask-opt."
+            f"version {newest}. Upgrade dask-opt."
         )
-    if schema is not None:
-        connection.execute("PRAGMA journal_mode = WAL")
-        connection.execute("PRAGMA synchronous = FULL")
+    if readonly:
+        return
+    connection.execute("PRAGMA synchronous = FULL")
+    if found < newest:
+        try:  # In one transaction, so that a kill half-way leaves the old version.
+            connection.executescript(
+                f"BEGIN IMMEDIATE; {'; '.join(scripts[found:])}; PRAGMA application_id = {mark}; "
+                f"PRAGMA user_version = {newest}; COMMIT;"
+            )
+        except sqlite3.Error as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_ERROR:  # Such as a full disk.
+                raise
+            raise InputError(f"{path}: this {kind} is damaged: {error}") from None
+    connection.execute("PRAGMA journal_mode = WAL")

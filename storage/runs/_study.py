@@ -1,61 +1,37 @@
 """A study as it is read: the file ``study.sqlite`` in a run's directory."""
 
-import json
 import os
-import sqlite3
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from contextlib import closing
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, cast
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from dask_opt import InputError
-from dask_opt.bayes import Parameter, Space
+from dask_opt.bayes import VALUE, Parameter, Space, pareto_rows
 from dask_opt.storage import write_atomically
 from dask_opt.storage.runs._lock import is_locked
-from dask_opt.storage.runs._sqlite import STUDY_NAME, open_database
-from dask_opt.storage.runs._trial import Recommendation, Trial, TrialState
+from dask_opt.storage.runs._sqlite import STUDY_NAME
+from dask_opt.storage.runs._study_format import (
+    explain_damage,
+    open_study,
+    params_from_json,
+    read_meta,
+    read_trials,
+)
+from dask_opt.storage.runs._trial import (
+    TRIALS_FOLDER,
+    Recommendation,
+    Trial,
+    TrialState,
+    with_folder,
+)
 from dask_opt.storage.runs._trials_csv import format_trials, tabulate_trials
 
 if TYPE_CHECKING:
     import pandas as pd
-
-FORMAT_VERSION = 1
-
-_REQUIRED_KEYS = {"name", "objective", "space", "direction", "seed", "budget", "settings"}
-_SCHEMA = """
-CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE trials (
-    number INTEGER PRIMARY KEY,
-    state TEXT NOT NULL,
-    params TEXT NOT NULL,
-    batch INTEGER,
-    value REAL,
-    estimate REAL,
-    reason TEXT,
-    worker TEXT,
-    started REAL,
-    finished REAL,
-    curve TEXT NOT NULL,
-    output TEXT NOT NULL
-)
-"""
-
-
-class StudyMeta(TypedDict, total=False):
-    """The table ``meta``: all that a study holds beside its trials. `Study` explains the keys."""
-
-    name: str
-    #: Its description, such as ``train:loss``.
-    objective: str
-    space: dict[str, dict[str, Any]]
-    direction: str
-    seed: int
-    budget: int | None
-    settings: dict[str, Any]
-    optimizer_state: dict[str, Any]
-    ended: str | None
-    recommended: dict[str, Any] | None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -67,16 +43,20 @@ class Study:
     space : dict
         The parameters by name.
     direction : str
-        ``minimize`` or ``maximize``.
+        ``minimize`` or ``maximize``, for the first objective.
+    objectives : dict
+        The direction of each objective, by name. A function that returns a number has ``value``.
+    constraints : tuple of str
     budget : int or None
         How many trials to run, imported ones apart. None if only time limits them.
     settings : dict
         The other settings of the latest run.
     ended : str or None
-        Why the latest run ended: ``budget``, ``time_budget``, ``exhausted`` (every point has
-        been tried) or ``failing``. None while it runs, and if it was interrupted.
+        Why the latest run ended: ``budget``, ``time_budget``, ``target``, ``patience``,
+        ``callback``, ``exhausted`` (every point has been tried) or ``failing``.
+        None while it runs, and if it was interrupted.
     recommended : Recommendation or None
-        The trial to use, once a run has ended.
+        The trial to use, once a run with one objective has ended.
     optimizer_state : dict or None
         For `Optimizer.restore`, as of the last batch.
     """
@@ -92,13 +72,25 @@ class Study:
     ended: str | None = None
     recommended: Recommendation | None = None
     optimizer_state: dict[str, Any] | None = None
+    objectives: dict[str, str] = field(default_factory=dict)
+    constraints: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.objectives:
+            object.__setattr__(self, "objectives", {VALUE: self.direction})
 
     @property
     def best(self) -> Trial | None:
-        """The completed trial with the best value, or None if there is none."""
-        sign = -1 if self.direction == "maximize" else 1
-        completed = (trial for trial in self.trials if trial.state == TrialState.COMPLETED)
-        return min(completed, key=lambda trial: sign * trial.told, default=None)
+        """The feasible trial with the best value. None if there is none, or several objectives."""
+        return next(iter(self.pareto), None) if len(self.objectives) == 1 else None
+
+    @property
+    def pareto(self) -> list[Trial]:
+        """The feasible trials that no other beats on one objective without losing on another.
+
+        They come in order of the first objective, the best first.
+        """
+        return pareto_trials(self.trials, self.objectives)
 
     @property
     def completed(self) -> int:
@@ -132,7 +124,18 @@ class Study:
 
     def __repr__(self) -> str:
         counts = f"completed={self.completed}, failed={self.failed}, stopped={self.stopped}"
-        return f"Study({os.fspath(self.directory)!r}, {counts}, best={self.best})"
+        result = f"best={self.best}"
+        if len(self.objectives) > 1:
+            result = f"pareto={len(self.pareto)} trials"
+        return f"Study({os.fspath(self.directory)!r}, {counts}, {result})"
+
+
+def pareto_trials(trials: Iterable[Trial], objectives: Mapping[str, str]) -> list[Trial]:
+    """As `Study.pareto`."""
+    usable = [t for t in trials if t.state == TrialState.COMPLETED and t.feasible is not False]
+    signs = [-1 if direction == "maximize" else 1 for direction in objectives.values()]
+    values = [[t.metrics.get(name, t.told) for name in objectives] for t in usable]
+    return [usable[row] for row in pareto_rows(np.reshape(values, (-1, len(signs))) * signs)]
 
 
 def is_study(directory: str | os.PathLike[str]) -> bool:
@@ -162,7 +165,10 @@ def read_study(directory: str | os.PathLike[str]) -> Study:
         if not meta:
             raise InputError(f"{directory / STUDY_NAME}: this study has not begun yet")
         trials = tuple(read_trials(db, live=is_locked(directory)))
-        recommended = meta.get("recommended")
+        if (directory / TRIALS_FOLDER).is_dir():
+            trials = tuple(with_folder(trial, directory) for trial in trials)
+        if recommended := meta.get("recommended"):
+            recommended["params"] = params_from_json(recommended["params"])
         return Study(
             directory=directory,
             name=meta["name"],
@@ -171,48 +177,10 @@ def read_study(directory: str | os.PathLike[str]) -> Study:
             seed=meta["seed"],
             budget=meta["budget"],
             settings=meta["settings"],
+            objectives=meta["objectives"],
+            constraints=tuple(meta["constraints"]),
             trials=trials,
             ended=meta.get("ended"),
             recommended=Recommendation(**recommended) if recommended else None,
             optimizer_state=meta.get("optimizer_state"),
         )
-
-
-def open_study(directory: Path, *, readonly: bool) -> sqlite3.Connection:
-    path = directory / STUDY_NAME
-    return open_database(
-        path, kind="study", version=FORMAT_VERSION, schema=_SCHEMA, readonly=readonly
-    )
-
-
-def read_meta(db: sqlite3.Connection) -> StudyMeta:
-    """The study's settings by name. There are none until its first run has begun."""
-    meta = {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM meta")}
-    if meta and (missing := _REQUIRED_KEYS - meta.keys()):
-        raise KeyError(min(missing))
-    return cast(StudyMeta, meta)
-
-
-def read_trials(db: sqlite3.Connection, *, live: bool) -> Iterator[Trial]:
-    """The trials in order. Unless a run is `live`, none is running, whatever a killed one left."""
-    for row in db.execute("SELECT * FROM trials ORDER BY number"):
-        decoded = {
-            "state": TrialState(row["state"]),
-            "params": json.loads(row["params"]),
-            "curve": tuple((step, value) for step, value in json.loads(row["curve"])),
-        }
-        trial = Trial(**{**row, **decoded})
-        if trial.state == TrialState.RUNNING and not live:
-            trial = replace(trial, state=TrialState.PENDING, worker=None, started=None, curve=())
-        yield trial
-
-
-@contextmanager
-def explain_damage(directory: Path) -> Iterator[None]:
-    """Turn whatever a damaged study raises as it is read into an error that names it."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (sqlite3.DatabaseError, ValueError, LookupError, TypeError, AttributeError) as error:
-        raise InputError(f"{directory / STUDY_NAME}: this study is damaged: {error!r}") from None

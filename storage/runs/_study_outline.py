@@ -6,14 +6,16 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from dask_opt.storage.runs._study import StudyMeta, explain_damage, open_study, read_meta
-from dask_opt.storage.runs._trial import Trial, TrialState
+from dask_opt.storage.runs._study_format import (
+    StudyMeta,
+    explain_damage,
+    open_study,
+    read_meta,
+    trial_from_row,
+)
+from dask_opt.storage.runs._trial import Trial
 
-_OUTLINE = """
-SELECT number, state, params, batch, value, estimate, reason, worker, started, finished,
-       curve != '[]' AS has_curve
-FROM trials ORDER BY number
-"""
+_BULKY = ("curve", "output")
 
 
 def read_outline(directory: Path) -> tuple[StudyMeta, list[Trial], set[int]]:
@@ -22,11 +24,13 @@ def read_outline(directory: Path) -> tuple[StudyMeta, list[Trial], set[int]]:
     with closing(open_study(directory, readonly=True)) as db, explain_damage(directory):
         db.execute("BEGIN")
         meta = read_meta(db)
-        for row in map(dict, db.execute(_OUTLINE)):
-            if row.pop("has_curve"):
+        present = [row["name"] for row in db.execute("PRAGMA table_info(trials)")]
+        columns = ", ".join(n for n in present if n.isidentifier() and n not in _BULKY)
+        query = f"SELECT {columns}, curve != '[]' AS has_curve FROM trials ORDER BY number"
+        for row in map(dict, db.execute(query)):
+            if row["has_curve"]:
                 curved.add(row["number"])
-            row.update(state=TrialState(row["state"]), params=json.loads(row["params"]))
-            trials.append(Trial(**row))
+            trials.append(trial_from_row(row))
     return meta, trials, curved
 
 

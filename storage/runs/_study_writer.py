@@ -2,21 +2,21 @@
 
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from dask_opt.storage.runs._sqlite import close_database
-from dask_opt.storage.runs._study import (
+from dask_opt.storage.runs._study_format import (
     StudyMeta,
     explain_damage,
     open_study,
     read_meta,
     read_trials,
+    trial_to_row,
 )
 from dask_opt.storage.runs._trial import Trial
 
-_COLUMNS = [column.name for column in fields(Trial)]
+_COLUMNS = list(trial_to_row(Trial(number=0, params={})))
 _INSERT = f"INSERT INTO trials ({', '.join(_COLUMNS)}) VALUES (:{', :'.join(_COLUMNS)})"
 # A finished trial never changes, however late or often a worker reports on it.
 _UPDATE = (
@@ -26,7 +26,7 @@ _UPDATE = (
 
 
 class StudyWriter:
-    """The study in `directory`, created if need be. The caller holds the directory's lock."""
+    """The study in `directory`, created or upgraded if need be. The caller holds the lock."""
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory
@@ -55,24 +55,15 @@ class StudyWriter:
         with self._db:
             entries = [(key, json.dumps(value)) for key, value in meta.items()]
             self._db.executemany("REPLACE INTO meta VALUES (?, ?)", entries)
-            self._db.executemany(_INSERT, map(_row, new_trials))
+            self._db.executemany(_INSERT, map(trial_to_row, new_trials))
 
     def update(self, trials: Iterable[Trial]) -> None:
         """Record the progress or the end of trials that had not finished."""
         with self._db:
-            self._db.executemany(_UPDATE, map(_row, trials))
+            self._db.executemany(_UPDATE, map(trial_to_row, trials))
 
     def clear(self) -> None:
         """Empty the study."""
         with self._db:
             self._db.execute("DELETE FROM trials")
             self._db.execute("DELETE FROM meta")
-
-
-def _row(trial: Trial) -> dict[str, Any]:
-    row = {**vars(trial), "params": json.dumps(trial.params), "curve": json.dumps(trial.curve)}
-    # SQLite refuses lone surrogates, which an error about an undecodable file name can hold.
-    return {
-        name: value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
-        for name, value in row.items()
-    }

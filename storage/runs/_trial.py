@@ -1,8 +1,12 @@
 """The records of a study: its trials and its recommendation."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from pathlib import Path
 from typing import Any
+
+#: The folder in a run's directory that holds a folder for each trial with files, by its number.
+TRIALS_FOLDER = "trials"
 
 #: Pairs of a step and the value reported at it, in order.
 Curve = tuple[tuple[float, float], ...]
@@ -33,7 +37,15 @@ class Trial:
     number : int
         From 0, in the order in which trials were proposed.
     value : float or None
-        The result of a completed trial, or the last report of a stopped one.
+        The (first) objective of a completed trial, or the last report of a stopped one.
+    metrics : dict
+        All the named numbers that it returned. A bare number is named after the objective.
+    feasible : bool or None
+        Whether a completed trial meets all constraints. None for any other trial.
+    attempts : int
+        How often it was run: more than once if it failed and the run had `retries`.
+    directory : Path or None
+        The folder of its own files, if it made one.
     reason : str or None
         Why it failed or was stopped.
     output : str
@@ -65,6 +77,10 @@ class Trial:
     batch: int | None = field(default=None, repr=False)
     curve: Curve = field(default=(), repr=False)
     estimate: float | None = field(default=None, repr=False)
+    metrics: dict[str, float] = field(default_factory=dict, repr=False)
+    feasible: bool | None = field(default=None, repr=False)
+    attempts: int = field(default=1, repr=False)
+    directory: Path | None = field(default=None, repr=False)
 
     @property
     def seconds(self) -> float | None:
@@ -78,6 +94,12 @@ class Trial:
         """The value that an optimiser takes for this finished trial: NaN for a failure."""
         value = self.estimate if self.state == TrialState.STOPPED else self.value
         return float("nan") if value is None else value
+
+
+def with_folder(trial: Trial, run_directory: Path) -> Trial:
+    """`trial` with its `directory`, if it has made one."""
+    folder = run_directory / TRIALS_FOLDER / str(trial.number)
+    return replace(trial, directory=folder) if folder.is_dir() else trial
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from dask_opt import InputError
-from dask_opt.bayes import Categorical, Parameter, Space
+from dask_opt.bayes import Categorical, Ordinal, Parameter, Space
 from dask_opt.storage import PathLike
 from dask_opt.storage.runs._trial import Trial, TrialState
 from dask_opt.storage.text import (
@@ -46,7 +46,7 @@ def tabulate_trials(
         seconds = None if trial.seconds is None else round(trial.seconds, 6)
         leading = [trial.number, str(trial.state), trial.value]
         trailing = [seconds, started, trial.worker, trial.reason]
-        rows.append([*leading, *(trial.params[name] for name in space), *trailing])
+        rows.append([*leading, *(trial.params.get(name) for name in space), *trailing])
     return [*_LEADING, *_column_names(space).values(), *_TRAILING], rows
 
 
@@ -143,7 +143,7 @@ def _read_state(table: DelimitedTable, line: int, cells: list[str], at: int | No
 def _read_parameter(
     table: DelimitedTable, line: int, at: int, cell: str, parameter: Parameter
 ) -> Any:
-    if isinstance(parameter, Categorical):
+    if isinstance(parameter, Categorical | Ordinal):
         return _read_choice(table, line, at, cell, parameter.choices)
     value = table.number(cell, line, at)
     # A spreadsheet keeps 15 digits, which can carry a bound just outside itself.

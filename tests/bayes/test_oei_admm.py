@@ -3,7 +3,8 @@ import pytest
 
 from dask_opt.bayes import Real, _oei_admm, optimistic_ei
 from dask_opt.bayes._space import Space
-from dask_opt.workflows.tuning._settings import Experiment, SearchSettings
+from dask_opt.workflows.tuning._experiment import Experiment
+from dask_opt.workflows.tuning._settings import SearchSettings
 
 
 def batch(k, seed, rank=None):

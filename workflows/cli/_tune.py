@@ -74,7 +74,7 @@ def tune(
         experiment = replace(experiment, imports=(*experiment.imports, import_trials))
     out = run.directory(experiment.name)
     try:
-        return 0 if run_experiment(experiment, run, out).best else 1
+        return 0 if run_experiment(experiment, run, out).pareto else 1
     except ObjectiveError as error:
         print_message(f"error: {error}")
         if run.json:

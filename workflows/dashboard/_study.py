@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from dask_opt.bayes import Categorical, Space
+from dask_opt.bayes import Categorical, Ordinal, Space
 from dask_opt.storage.runs import StudyMeta, Trial, explain_damage, read_attachments, read_outline
 from dask_opt.workflows.dashboard._snapshot import EXCERPT_LENGTH, CostlyPart, Json, RunSnapshot
 
@@ -80,7 +80,7 @@ def _head(meta: StudyMeta, space: Space, trials: list[Trial]) -> Json:
 
 
 def _row(trial: Trial, space: Space, live: bool) -> Json:
-    params = [_coordinate(space, name, trial.params[name]) for name in space.names]
+    params = [_coordinate(space, name, trial.params.get(name)) for name in space.names]
     row = {"id": trial.number, "state": "pending", "params": params, "batch": trial.batch}
     if not (live or trial.state.finished):
         return row  # A killed run leaves trials marked as running.
@@ -97,7 +97,12 @@ def _row(trial: Trial, space: Space, live: bool) -> Json:
 def _coordinate(space: Space, name: str, value: Any) -> Any:
     """A number as it is, and a choice as its place among the choices."""
     parameter = space.parameters[name]
-    return parameter._index(value) if isinstance(parameter, Categorical) else value
+    return (
+        parameter._index(value)
+        if isinstance(parameter, Categorical | Ordinal)
+        and (value is not None or None in parameter.choices)
+        else value
+    )
 
 
 def _numbers(*groups: Iterable[Trial]) -> list[int]:

@@ -15,14 +15,10 @@ from dask_opt.bayes import SpaceExhausted
 from dask_opt.storage.runs import Trial
 from dask_opt.workflows import RunOptions, print_message
 from dask_opt.workflows.jobs import Job, JobContext, run_jobs
+from dask_opt.workflows.tuning._experiment import Experiment
 from dask_opt.workflows.tuning._experiment_file import Comparison
 from dask_opt.workflows.tuning._regret import collect_regrets, print_regrets, save_regrets
-from dask_opt.workflows.tuning._settings import (
-    DEFAULT_BUDGET,
-    Experiment,
-    SearchSettings,
-    trial_seed,
-)
+from dask_opt.workflows.tuning._settings import DEFAULT_BUDGET, SearchSettings, trial_seed
 from dask_opt.workflows.tuning._tune import local_options
 from dask_opt.workflows.tuning.worker import ObjectiveLoadError, TrialProcess
 
@@ -65,6 +61,9 @@ def _jobs(experiment: Experiment, comparison: Comparison) -> Iterator[Job]:
         "objective": [digest.hexdigest(), objective.timeout],
         "space": list(experiment.space.to_json().items()),
     }
+    # Left out while unused, so that the finished jobs of older runs keep their fingerprints.
+    optional = ("objectives", "constraints", "target", "patience", "retries")
+    unused = [name for name in optional if getattr(experiment.settings, name) in (None, [], 0)]
     # Seeds come outermost, so that a run that is cut short has every strategy.
     for seed in range(first, first + comparison.seeds):
         for strategy in dict.fromkeys(comparison.strategies):
@@ -73,7 +72,7 @@ def _jobs(experiment: Experiment, comparison: Comparison) -> Iterator[Job]:
                 name=f"{experiment.name} {strategy} {seed}",
                 function=run_search,
                 args=(replace(experiment, settings=settings),),
-                settings={**shared, **settings.model_dump(exclude=set(_IGNORED))},
+                settings={**shared, **settings.model_dump(exclude={*_IGNORED, *unused})},
                 resources=experiment.resources or None,
             )
 

@@ -1,5 +1,7 @@
 """Experiment files. Every mistake is reported with the file and the key."""
 
+import pkgutil
+import sys
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -10,13 +12,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from dask_opt import InputError, import_extra
-from dask_opt.bayes import Categorical, Integer, Parameter, Real, Space
+from dask_opt import InputError, check_callback, import_extra
+from dask_opt.bayes import Categorical, Parameter, Space, parameter_from_json
 from dask_opt.storage import is_url
 from dask_opt.storage.text import read_text
 from dask_opt.workflows.objectives import OBJECTIVES
+from dask_opt.workflows.tuning._experiment import Experiment, as_stored, check_start
 from dask_opt.workflows.tuning._settings import (
-    Experiment,
     SearchSettings,
     Strategy,
     StrictModel,
@@ -29,7 +31,7 @@ from dask_opt.workflows.tuning.worker import ObjectivePacker, PackedObjective
 MAX_FILE_CHARACTERS = 1_000_000
 MAX_SEEDS = 10_000
 
-_SECTIONS = ("objective", "space", "compare", "import_trials")
+_SECTIONS = ("objective", "space", "compare", "import_trials", "start", "callback")
 _Word = Annotated[str, Field(pattern=r"^[^\x00]*$")]
 
 
@@ -47,11 +49,14 @@ class _RangeTable(StrictModel):
     low: float
     high: float
     log: bool = False
+    step: float | None = None
+    when: dict[str, Any] | None = None
 
 
 class _ChoicesTable(StrictModel):
-    type: Literal["categorical"] = "categorical"
+    type: Literal["categorical", "ordinal"] = "categorical"
     choices: list[Any]
+    when: dict[str, Any] | None = None
 
 
 class Comparison(StrictModel):
@@ -106,11 +111,14 @@ def _interpret(
     experiment = Experiment(
         name=name,
         objective=replace(_objective(table, space, folder), timeout=table.timeout),
-        space=space,
+        space=as_stored(space),
         settings=settings,
         resources=table.resources,
         imports=_imports(data.get("import_trials", []), folder),
+        start=check_start(space, data.get("start")),
+        callback=_callback(data.get("callback"), folder),
     )
+    experiment.check()
     return experiment, comparison
 
 
@@ -118,7 +126,7 @@ def _objective_table(data: object) -> _ObjectiveTable:
     if data is None:
         raise InputError("objective: the table [objective] is missing")
     for key in data if isinstance(data, dict) else ():
-        if key in SearchSettings.model_fields:
+        if key in (*SearchSettings.model_fields, "start", "callback"):
             raise InputError(f"objective.{key}: this key belongs at the top, above any [table]")
     table = validate(_ObjectiveTable, data, "objective.")
     if sum(kind is not None for kind in (table.function, table.command, table.builtin)) != 1:
@@ -157,17 +165,38 @@ def _space(data: object) -> Space:
 def _parameter(name: str, spec: object) -> Parameter:
     key = f"space.{name}"
     if not isinstance(spec, dict):
-        misplaced = name in SearchSettings.model_fields
+        misplaced = name in (*SearchSettings.model_fields, *_SECTIONS)
         hint = ". Settings go at the top, above any [table]" if misplaced else ""
         raise InputError(f"{key}: write {{ low = 0, high = 1 }} or {{ choices = [...] }}{hint}")
-    if "choices" in spec or "choice" in spec or spec.get("type") == "categorical":
-        choices = validate(_ChoicesTable, spec, f"{key}.").choices
-        with _errors_at(key):
-            return Categorical(choices)
-    table = validate(_RangeTable, spec, f"{key}.")
-    kind: Any = Integer if table.type.startswith("int") else Real
+    if "choices" in spec or "choice" in spec or spec.get("type") in ("categorical", "ordinal"):
+        if isinstance(named := spec.get("choices"), dict):
+            table = validate(_ChoicesTable, {**spec, "choices": []}, f"{key}.")
+            with _errors_at(key):
+                if table.type == "ordinal":
+                    raise InputError(
+                        "an ordinal takes a list of choices, since a table has no order"
+                    )
+                return Categorical.named(named, when=table.when)
+        validate(_ChoicesTable, spec, f"{key}.")
+    else:
+        validate(_RangeTable, spec, f"{key}.")
     with _errors_at(key):
-        return kind(spec["low"], spec["high"], log=table.log)
+        return parameter_from_json(spec)
+
+
+def _callback(reference: object, folder: Path) -> Any:
+    """Import ``module:name`` into the driver, looking beside the file first."""
+    if reference is None:
+        return None
+    if not isinstance(reference, str) or ":" not in reference:
+        raise InputError(f"callback: must be 'MODULE:FUNCTION', not {reference!r:.60}")
+    sys.path.insert(0, str(folder))
+    try:
+        return check_callback(pkgutil.resolve_name(reference))
+    except Exception as error:
+        raise InputError(f"callback: {reference!r} cannot be loaded: {error}") from None
+    finally:
+        sys.path.remove(str(folder))
 
 
 def _imports(data: object, folder: Path) -> tuple[Path, ...]:

@@ -69,7 +69,9 @@ class TuningLoop:
         search = self._search
         if (count := min(self._pacing.to_ask(len(search.waiting)), search.budget_left)) > 0:
             self._asked_at = time.monotonic()
-            self._proposal = self._threads.submit(search.update().tell_and_ask, count, self._map)
+            self._proposal = self._threads.submit(
+                search.update(count).tell_and_ask, count, self._map
+            )
             self._proposal.add_done_callback(lambda _: self._runner.wake())
 
     def _is_done(self) -> bool:
@@ -78,17 +80,16 @@ class TuningLoop:
         return not self._proposal and not (self._runner.started if late else len(self._runner))
 
     def _record(self, trials: list[Trial]) -> None:
-        if trials:
-            self._search.record(trials)
-        for trial in trials:
-            if trial.state.finished:
-                self._failures.on_finish(trial)
-            if trial.state in (TrialState.COMPLETED, TrialState.STOPPED):
+        finished = self._search.record(trials) if trials else []
+        for trial in finished:
+            self._failures.on_finish(trial)
+            if trial.state != TrialState.FAILED:
                 self._pacing.trial_seconds.append(trial.seconds or 0)
+            self._search.call_back(trial)
         self._show_progress()
 
     def _show_progress(self) -> None:
-        counts, best = self._search.counts, self._search.best
-        notes = [] if best is None else [f"best {best:.6g}"]
+        counts, standing = self._search.counts, self._search.standing.describe()
+        notes = [standing] if standing else []
         notes += [f"{counts[s]} {s}" for s in (TrialState.FAILED, TrialState.STOPPED) if counts[s]]
         self._bar.update(completed=counts.total(), note=", ".join(notes))

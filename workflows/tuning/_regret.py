@@ -13,8 +13,8 @@ from dask_opt.bayes import STRATEGIES
 from dask_opt.storage import atomic_path, write_atomically
 from dask_opt.storage.runs import JobRecord, format_csv
 from dask_opt.workflows import print_json, print_message, print_table
+from dask_opt.workflows.tuning._experiment import Experiment
 from dask_opt.workflows.tuning._experiment_file import Comparison
-from dask_opt.workflows.tuning._settings import Experiment
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart, in the order of STRATEGIES.
 _COLOURS = ("#009E73", "#D55E00", "#E69F00", "#CC79A7", "#0072B2", "#56B4E9", "#333333")

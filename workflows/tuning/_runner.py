@@ -205,9 +205,10 @@ class TrialRunner:
 
     def _send(self, submitted: _SubmittedTrial) -> None:
         submitted.submissions, submitted.ended = submitted.submissions + 1, False
+        trial = submitted.task.trial
         submitted.future = self._client.submit(
             submitted.task.execute,
-            key=(f"trial-{self._token}", submitted.task.trial.number, submitted.submissions),
+            key=(f"trial-{self._token}", trial.number, trial.attempts, submitted.submissions),
             resources=self._resources or None,
             fifo_timeout="0 ms",
         )

@@ -1,16 +1,16 @@
 """The state of a search, kept in step with its study: what was tried, and what to try next."""
 
 import itertools
-import json
 import secrets
+import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from dask_opt import InputError, Map
-from dask_opt.bayes import Optimizer, Params, Space, SpaceExhausted
+from dask_opt import Map, asks_to_stop
+from dask_opt.bayes import VALUE, Estimate, Optimizer, Params, SpaceExhausted
 from dask_opt.storage.runs import (
     MAX_TRIALS,
     Recommendation,
@@ -18,11 +18,12 @@ from dask_opt.storage.runs import (
     StudyWriter,
     Trial,
     TrialState,
+    with_folder,
 )
-from dask_opt.workflows.tuning._settings import Experiment
+from dask_opt.workflows.tuning._experiment import Experiment
+from dask_opt.workflows.tuning._resuming import resumed_experiment
+from dask_opt.workflows.tuning._standing import Standing, judge
 from dask_opt.workflows.tuning._stopping import MedianStopper
-
-_REMEDY = "Choose another --out; import_trials can bring the trials along"
 
 
 @dataclass(frozen=True)
@@ -39,18 +40,22 @@ class OptimizerUpdate:
 
     optimizer: Optimizer
     points: list[Params]
-    values: list[float]
+    results: list[Any]
+    #: Points that the user wants run first.
+    start: list[Params]
 
     def tell(self) -> Optimizer:
-        self.optimizer.tell(self.points, self.values)
+        self.optimizer.tell(self.points, self.results)
         return self.optimizer
 
     def tell_and_ask(self, count: int, cluster_map: Map | None) -> Proposal:
         optimizer = self.tell()
+        optimizer.add_pending(self.start)
         try:
-            return Proposal(optimizer.ask(count, map=cluster_map), optimizer.state)
+            chosen = optimizer.ask(count - len(self.start), map=cluster_map)
         except SpaceExhausted:
-            return Proposal([], optimizer.state)
+            chosen = []
+        return Proposal(self.start + chosen, optimizer.state)
 
 
 class Search:
@@ -69,8 +74,9 @@ class Search:
             notify("No trial of the last run succeeded, so this one starts afresh.")
             writer.clear()
             self._saved = {}
-        self.experiment = self._check_resumable(experiment) if self._saved else experiment
-        self.settings = experiment.settings
+        if self._saved:
+            experiment = resumed_experiment(experiment, self._saved, writer.directory, notify)
+        self.experiment, self.settings, self.goal = experiment, experiment.settings, experiment.goal
         fresh = secrets.randbits(31) if self.settings.seed is None else self.settings.seed
         self.seed: int = self._saved.get("seed", fresh)
         self.stopper = MedianStopper(self.settings.sign)
@@ -78,10 +84,11 @@ class Search:
         self.waiting: deque[Trial] = deque()
         #: The finished trials by state, imported ones apart.
         self.counts: Counter[TrialState] = Counter()
-        self.best: float | None = None
-        self.exhausted = False
+        self.standing = Standing(self.goal, experiment.target, self.settings.patience)
+        self._exhausted = self._callback_stopped = False
+        self._start = {experiment.space.key(params): params for params in experiment.start}
         self._just_finished: list[Trial] = []
-        self._untold: list[tuple[Params, float]] = []
+        self._untold: list[tuple[Params, Any]] = []
         self._next_number = self._next_batch = self._proposed = 0
         self._imports = self._not_yet_imported(imported)
         self._resume()
@@ -89,9 +96,15 @@ class Search:
 
     @property
     def budget_left(self) -> int:
-        """How many more points the budget allows."""
+        """How many more points may be proposed."""
         limit = self.settings.trial_limit or MAX_TRIALS
-        return 0 if self.exhausted else max(0, limit - self._proposed)
+        return 0 if self._reason_to_stop else max(0, limit - self._proposed)
+
+    @property
+    def _reason_to_stop(self) -> str | None:
+        if self._callback_stopped:
+            return "callback"
+        return self.standing.reason_to_stop or ("exhausted" if self._exhausted else None)
 
     @property
     def has_worked(self) -> bool:
@@ -112,7 +125,9 @@ class Search:
             "name": self.experiment.name,
             "objective": self.experiment.objective.description,
             "space": self.experiment.space.to_json(),
-            "direction": self.settings.direction,
+            "direction": next(iter(self.goal.objectives.values())),
+            "objectives": self.goal.objectives,
+            "constraints": self.goal.constraints,
             "seed": self.seed,
             "budget": self.settings.trial_limit,
             "settings": self.settings.model_dump(),
@@ -120,17 +135,20 @@ class Search:
         }
         if self._changed:
             meta["recommended"] = None
+            meta["run_starts"] = [*self._saved.get("run_starts", ()), time.time()]
         self._writer.write(meta, self._imports)
         if self._imports:
             self._notify(f"Imported {len(self._imports)} earlier trials.")
 
-    def update(self) -> OptimizerUpdate:
-        """Hand over the results that have come since the last call."""
+    def update(self, asked: int = 0) -> OptimizerUpdate:
+        """Hand over the results since the last call, and up to `asked` of the start points."""
         # In order of number, so that the order in which trials end does not shape the run.
         for trial in sorted(self._just_finished, key=lambda trial: trial.number):
             self._learn_from(trial)
         untold, self._just_finished, self._untold = self._untold, [], []
-        return OptimizerUpdate(self.optimizer, [p for p, _ in untold], [v for _, v in untold])
+        start = [self._start.pop(key) for key in list(itertools.islice(self._start, asked))]
+        points, results = [params for params, _ in untold], [result for _, result in untold]
+        return OptimizerUpdate(self.optimizer, points, results, start)
 
     def accept(self, proposal: Proposal) -> None:
         """Enter a proposal in the study, before any of it runs."""
@@ -142,20 +160,26 @@ class Search:
         self._next_number += len(trials)
         self._proposed += len(trials)
         self._next_batch += 1
-        self.exhausted = not trials
+        self._exhausted = not trials
         self.waiting += trials
 
-    def record(self, trials: Iterable[Trial]) -> None:
-        """Write the progress or the end of trials to the study."""
-        trials = [
-            replace(t, estimate=self.stopper.estimate(t)) if t.state == TrialState.STOPPED else t
-            for t in trials
-        ]
+    def record(self, trials: Iterable[Trial]) -> list[Trial]:
+        """Write the progress or the end of trials to the study, and return the finished ones."""
+        trials = [self._conclude(trial) for trial in trials]
         self._writer.update(trials)
-        for trial in trials:
-            if trial.state.finished:
-                self._count(trial)
-                self._just_finished.append(trial)
+        finished = [trial for trial in trials if trial.state.finished]
+        for trial in finished:
+            self._count(trial)
+        self._just_finished += finished
+        return finished
+
+    def call_back(self, trial: Trial) -> None:
+        """Show a finished trial to the user's callback, which may stop the run."""
+        if callback := self.experiment.callback:
+            own = replace(trial, params=dict(trial.params), metrics=dict(trial.metrics))
+            self._callback_stopped |= asks_to_stop(
+                callback(with_folder(own, self._writer.directory))
+            )
 
     def give_up(self) -> None:
         """Mark a study in which nothing has worked, so that the next run starts afresh."""
@@ -165,43 +189,63 @@ class Search:
     def end(self) -> None:
         """Record why the run ended, and which trial to use."""
         spent = self.counts.total() >= (self.settings.trial_limit or MAX_TRIALS)
-        reason = "budget" if spent else "exhausted" if self.exhausted else "time_budget"
-        self._writer.write({"ended": reason})
+        reason = self._reason_to_stop
+        if spent and reason != "target":
+            reason = "budget"
+        self._writer.write({"ended": reason or "time_budget"})
         if self._changed or not self._saved.get("recommended"):
             choice = self._recommend()
             self._writer.write({"recommended": asdict(choice) if choice else None})
 
+    def _conclude(self, trial: Trial) -> Trial:
+        """What the study is to hold of a trial from a worker. One with retries left waits again."""
+        trial = judge(self.goal, trial)
+        if trial.state == TrialState.STOPPED:
+            return replace(trial, estimate=self.stopper.estimate(trial))
+        if trial.state == TrialState.FAILED and trial.attempts <= self.settings.retries:
+            self._notify(f"Trial {trial.number} failed, and will run again: {trial.reason}")
+            trial = Trial(
+                number=trial.number,
+                params=trial.params,
+                batch=trial.batch,
+                attempts=trial.attempts + 1,
+            )
+            self.waiting.appendleft(trial)
+        return trial
+
     def _learn_from(self, trial: Trial) -> None:
-        self._untold.append((trial.params, trial.told))
-        if self.settings.early_stopping:
+        completed = trial.state == TrialState.COMPLETED
+        self._untold.append((trial.params, trial.metrics if completed else Estimate(trial.told)))
+        # A trial that does well by breaking a constraint must not set the pace for the others.
+        if self.settings.early_stopping and trial.feasible is not False:
             self.stopper.add(trial)
 
     def _count(self, trial: Trial) -> None:
         self.counts[trial.state] += trial.batch is not None
-        if trial.state == TrialState.COMPLETED:
-            values = [trial.told] if self.best is None else [trial.told, self.best]
-            self.best = min(values, key=lambda value: self.settings.sign * value)
+        self.standing.add(trial)
 
     def _recommend(self) -> Recommendation | None:
-        if self.best is None:
+        if self.standing.best_number is None:
             return None
-        completed = [
-            Recommendation(trial=trial.number, params=trial.params, value=trial.told)
+        feasible = {
+            trial.number: Recommendation(trial=trial.number, params=trial.params, value=trial.told)
             for trial in self._writer.trials()
-            if trial.state == TrialState.COMPLETED
-        ]
+            if trial.feasible
+        }
         # Random search has no model, and loads none unless it is told of noise.
         if self.settings.strategy != "random" or self.settings.noise:
             choice = self.update().tell().recommend()
-            for each in completed:
+            for each in feasible.values():
                 if choice.noisy and each.params == choice.params:
                     return replace(each, value=choice.value, std=choice.std, noisy=True)
-        return next(each for each in completed if each.value == self.best)
+        return feasible[self.standing.best_number]
 
     def _resume(self) -> None:
         unfinished = {trial.batch for trial in self._writer.trials() if not trial.state.finished}
         for trial in itertools.chain(self._writer.trials(), self._imports):
             self._next_number = trial.number + 1
+            if self._start:
+                self._start.pop(self.experiment.space.key(trial.params), None)
             if trial.batch is not None:
                 self._next_batch, self._proposed = trial.batch + 1, self._proposed + 1
             if not trial.state.finished:
@@ -219,36 +263,14 @@ class Search:
 
     def _not_yet_imported(self, trials: Sequence[Trial]) -> list[Trial]:
         """Those of `trials` that the study lacks, numbered to follow its own."""
-
         known = Counter(map(self._identity, self._writer.trials() if trials else ()))
         numbers, new = itertools.count(known.total()), []
         for trial in trials:
             known[self._identity(trial)] -= 1
             if known[self._identity(trial)] < 0:
-                new.append(replace(trial, number=next(numbers)))
+                metrics = trial.metrics or ({} if trial.value is None else {VALUE: trial.value})
+                new.append(judge(self.goal, replace(trial, number=next(numbers), metrics=metrics)))
         return new
 
     def _identity(self, trial: Trial) -> object:
         return self.experiment.space.key(trial.params), f"{trial.told:.12g}"
-
-    def _check_resumable(self, experiment: Experiment) -> Experiment:
-        """Refuse to mix a study with trials that mean something else."""
-        earlier, place = self._saved, self._writer.directory
-        before, now = earlier["space"], experiment.space.to_json()
-        for name in {**before, **now}:
-            was, becomes = (json.dumps(each.get(name, "absent")) for each in (before, now))
-            if was != becomes:
-                raise InputError(
-                    f"{place} holds a study of another space: parameter {name!r} was {was}, and "
-                    f"is now {becomes}. {_REMEDY}."
-                )
-        if earlier["direction"] != experiment.settings.direction:
-            raise InputError(
-                f"{place} holds a study whose direction is {earlier['direction']}. {_REMEDY}."
-            )
-        if experiment.settings.seed not in (None, earlier["seed"]):
-            self._notify(f"Warning: this study keeps its seed, {earlier['seed']}.")
-        if experiment.objective.description != earlier["objective"]:
-            self._notify(f"Warning: the earlier trials had the objective {earlier['objective']}.")
-        # The order of the parameters is that of the model's columns, so it must stay.
-        return replace(experiment, space=Space.from_json(before))

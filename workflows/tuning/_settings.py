@@ -3,17 +3,14 @@
 import difflib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from dask_opt import InputError
-from dask_opt.bayes import MAX_ASK, STRATEGIES, Optimizer, Space
+from dask_opt.bayes import MAX_ASK, STRATEGIES
 from dask_opt.storage.runs import MAX_TRIALS
-from dask_opt.workflows.tuning.worker import PackedObjective
 
 DEFAULT_BUDGET = 100
 #: The GPflow kernels that can be given by name, each with a lengthscale for every column.
@@ -54,6 +51,11 @@ class SearchSettings(StrictModel):
     early_stopping: bool = False
     time_budget: Positive | None = None
     give_up_after: Count = 8
+    objectives: dict[str, str] | None = None
+    constraints: list[str] = []
+    target: float | dict[str, float] | None = None
+    patience: Count | None = None
+    retries: Annotated[int, Field(ge=0, le=100)] = 0
 
     @property
     def trial_limit(self) -> int | None:
@@ -67,8 +69,9 @@ class SearchSettings(StrictModel):
 
     @property
     def sign(self) -> int:
-        """What turns a value into a loss."""
-        return -1 if self.direction == "maximize" else 1
+        """What turns the (first) objective into a loss."""
+        direction = next(iter((self.objectives or {}).values()), self.direction)
+        return -1 if direction == "maximize" else 1
 
 
 T = TypeVar("T", bound=StrictModel)
@@ -84,6 +87,9 @@ def validate(table: type[T], data: object, prefix: str = "") -> T:
     except ValidationError as errors:
         # A misspelt key is also reported as a missing one, which is the lesser help.
         error = min(errors.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    if error["loc"][:1] == ("target",):  # Pydantic reports on each of its two forms.
+        wanted = "must be a finite number, or one for each objective by name"
+        raise InputError(f"{prefix}target: {wanted}, not {data['target']!r:.60}")
     place = ".".join(map(str, error["loc"]))
     key = prefix + (place.partition(".")[0].replace("_", "-") if prefix == "--" else place)
     if error["type"] == "extra_forbidden":
@@ -99,41 +105,6 @@ def unknown_key(key: str, known: list[str]) -> str:
     if close := difflib.get_close_matches(key.lower(), known, 1):
         return f"unknown key. Did you mean {close[0]!r}?"
     return f"unknown key. The keys here are {', '.join(known)}"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Experiment:
-    """What to tune, over what, and how."""
-
-    name: str
-    objective: PackedObjective
-    space: Space
-    settings: SearchSettings
-    #: The Dask resources that each trial holds.
-    resources: Mapping[str, float] = field(default_factory=dict)
-    #: Tables of earlier trials.
-    imports: tuple[str | Path, ...] = ()
-    #: GPflow objects, which only Python can give. A file names its kernel in `settings`.
-    kernel: Any = None
-    mean_function: Any = None
-
-    def optimizer(self, seed: int) -> Optimizer:
-        settings, kernel = self.settings, self.kernel
-        if settings.kernel:
-            from dask_opt.bayes import named_kernel
-
-            kernel = named_kernel(settings.kernel, self.space.width)
-        return Optimizer(
-            self.space,
-            seed=seed,
-            strategy=settings.strategy,
-            direction=settings.direction,
-            noise=settings.noise,
-            initial_points=settings.initial_points,
-            oei_method=settings.oei_method,
-            kernel=kernel,
-            mean_function=self.mean_function,
-        )
 
 
 def trial_seed(study_seed: int, number: int) -> int:

@@ -88,7 +88,7 @@ def _print_best(study: Study) -> None:
         return
     table: list[Any] = [["trial", "value", *study.space]]
     for trial in completed[:_SHOWN_TRIALS]:
-        params = [trial.params[name] for name in study.space]
+        params = [trial.params.get(name) for name in study.space]
         rounded = [float(f"{v:.4g}") if isinstance(v, float) else v for v in params]
         table.append([trial.number, trial.value, *rounded])
     if len(study.space) > _WIDEST:

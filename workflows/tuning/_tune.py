@@ -9,11 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from dask_opt import InputError
-from dask_opt.bayes import Parameter, Space
+from dask_opt import InputError, check_callback
+from dask_opt.bayes import Goal, Parameter, Space
 from dask_opt.storage.runs import (
     Study,
     StudyWriter,
+    Trial,
     claim_directory,
     read_study,
     read_trials_csv,
@@ -21,8 +22,9 @@ from dask_opt.storage.runs import (
 from dask_opt.workflows import Progress, RunKeywords, RunOptions, print_message
 from dask_opt.workflows.cluster import cluster_map, connect, parse_memory_limit
 from dask_opt.workflows.dashboard import live_dashboard
+from dask_opt.workflows.tuning._experiment import Experiment, as_stored, check_start
 from dask_opt.workflows.tuning._search import Search
-from dask_opt.workflows.tuning._settings import Experiment, SearchSettings, TrialLimits, validate
+from dask_opt.workflows.tuning._settings import SearchSettings, TrialLimits, validate
 from dask_opt.workflows.tuning._summary import print_summary
 from dask_opt.workflows.tuning.worker import ObjectiveLoadError, ObjectivePacker, PackedObjective
 
@@ -41,6 +43,8 @@ def tune(
     batch_size: int | None = None,
     seed: int | None = None,
     direction: str = "minimize",
+    objectives: Mapping[str, str] | None = None,
+    constraints: Sequence[str] | None = None,
     strategy: str = "auto",
     noise: float | None = None,
     initial_points: int | None = None,
@@ -51,7 +55,12 @@ def tune(
     early_stopping: bool = False,
     time_budget: float | None = None,
     timeout: float | None = None,
+    target: float | Mapping[str, float] | None = None,
+    patience: int | None = None,
+    retries: int = 0,
     give_up_after: int = 8,
+    start: Sequence[Mapping[str, Any]] | None = None,
+    callback: Callable[[Trial], object] | None = None,
     import_trials: _Path | None = None,
     files: Sequence[str] = (),
     **options: Unpack[RunKeywords],
@@ -63,16 +72,19 @@ def tune(
     Parameters
     ----------
     objective : callable, str or list of str
-        Takes a dict of parameters and returns a number. Or the name of such a function,
-        ``"train:loss"``. Or a command that prints its value, ``["./train", "{rate}"]``.
-    space : dict of name to Real, Integer or Categorical
+        Takes a dict of parameters and returns a number, or a dict of named metrics. Or the name
+        of such a function, ``"train:loss"``. Or a command that prints its value, or its metrics
+        as one JSON object: ``["./train", "{rate}"]``.
+    space : dict of name to Real, Integer, Ordinal or Categorical
     budget : int, optional
         How many trials the study is to have, failed ones included. By default 100, or with a
         `time_budget` as many as fit.
     batch_size : int, optional
         How many trials are proposed together. By default as many as the cluster runs at once,
         up to a quarter of the budget.
-    seed, direction, strategy, noise, initial_points, kernel, mean_function, oei_method
+    seed, direction, objectives, constraints, strategy, noise, initial_points
+        As for `Optimizer`.
+    kernel, mean_function, oei_method
         As for `Optimizer`. `kernel` may also be a name such as ``"Matern32"``.
     asynchronous : bool
         Refill each worker as soon as it is free, with at most `batch_size` trials running.
@@ -82,6 +94,17 @@ def tune(
         Start no trial later than this many seconds from now.
     timeout : float, optional
         Fail a trial that runs for more than this many seconds.
+    target : float or dict, optional
+        Propose no more trials once a feasible one is this good. A dict names several objectives.
+    patience : int, optional
+        Propose no more once this many trials in a row have not improved the best, or the front.
+    retries : int
+        How often a failed trial is run again before it counts as failed.
+    start : list of dict, optional
+        Points to run first. They count towards the budget.
+    callback : callable, optional
+        Called with each finished `Trial`, once it is saved. If it returns True, no more trials
+        are proposed.
     give_up_after : int
         Stop the run if this many of its first trials all fail.
     import_trials : path, optional
@@ -97,7 +120,7 @@ def tune(
     Returns
     -------
     Study
-        With ``best``, ``recommended``, ``trials`` and ``to_dataframe()``.
+        With ``best``, ``pareto``, ``recommended``, ``trials`` and ``to_dataframe()``.
 
     Raises
     ------
@@ -113,7 +136,8 @@ def tune(
     >>> study.best.params, study.best.value
     ({'n': 3}, 0.0)
     """
-    named = isinstance(kernel, str)
+    named, full_space = isinstance(kernel, str), Space(space)
+    goal = Goal(full_space, objectives, constraints)
     settings = {
         "budget": budget,
         "batch_size": batch_size,
@@ -128,17 +152,24 @@ def tune(
         "early_stopping": early_stopping,
         "time_budget": time_budget,
         "give_up_after": give_up_after,
+        "objectives": None if objectives is None else goal.objectives,
+        "constraints": goal.constraints,
+        "target": dict(target) if isinstance(target, Mapping) else target,
+        "patience": patience,
+        "retries": retries,
     }
     run = RunOptions(**options)
     limits = validate(TrialLimits, {"timeout": timeout, "resources": dict(run.resources or {})})
-    packed = _pack(objective, Space(space), [files] if isinstance(files, str) else files)
+    packed = _pack(objective, full_space, [files] if isinstance(files, str) else files)
     experiment = Experiment(
         name=packed.description[:60],
         objective=replace(packed, timeout=limits.timeout),
-        space=Space(space),
+        space=as_stored(full_space),
         settings=validate(SearchSettings, settings),
         resources=limits.resources,
         imports=() if import_trials is None else (os.fspath(import_trials),),
+        start=check_start(full_space, start),
+        callback=check_callback(callback),
         kernel=None if named else kernel,
         mean_function=mean_function,
     )
@@ -164,7 +195,7 @@ def _pack(objective: Any, space: Space, files: Sequence[str]) -> PackedObjective
 def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> Study:
     """Run or resume an experiment in the directory `out`, and print its summary."""
     deadline = time.time() + (experiment.settings.time_budget or math.inf)
-    experiment.space.to_json()
+    experiment.check()
     imported = [t for path in experiment.imports for t in read_trials_csv(path, experiment.space)]
     notify = print_message if options.progress else lambda text: None
     with claim_directory(out, "tune"), StudyWriter(out) as writer:

@@ -5,7 +5,7 @@ worker never unpickles what a crashing objective may have garbled.
 """
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, get_args
 
 from dask_opt.storage.runs import TrialState
@@ -47,7 +47,8 @@ class TrialResult:
     state: TrialState
     started: float
     finished: float
-    value: float | None = None
+    #: What the objective returned. A bare number is named ``value``.
+    metrics: dict[str, float] = field(default_factory=dict)
     reason: str | None = None
     #: Whether the process is fit to run another trial.
     reusable: bool = False

@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -74,10 +74,11 @@ class _TrialServer:
     ) -> TrialResult:
         trial = RunningTrial(request.number, request.seed, rule=request.rule, send=self._report)
         set_current_trial(trial)
-        state, value, reason, reusable = TrialState.COMPLETED, None, None, True
+        metrics: dict[str, float] = {}
+        state, reason, reusable = TrialState.COMPLETED, None, True
         started, clock = time.time(), time.perf_counter()
         try:
-            value = _as_value(objective(request.params))
+            metrics = _as_metrics(objective(request.params))
         except TrialStopped as stop:
             state, reason = TrialState.STOPPED, str(stop)
         except BaseException as error:
@@ -88,7 +89,7 @@ class _TrialServer:
         set_current_trial(None)
         return TrialResult(
             state=state,
-            value=value,
+            metrics=metrics,
             reason=reason,
             started=started,
             finished=finished,
@@ -104,16 +105,21 @@ class _TrialServer:
             self._replies.flush()
 
 
-def _as_value(returned: Any) -> float:
+def _as_metrics(returned: Any) -> dict[str, float]:
+    if isinstance(returned, Mapping):
+        return {str(name): _as_number(value) for name, value in returned.items()}
+    if not math.isfinite(value := _as_number(returned)):
+        raise TrialFailure(f"returned {'NaN' if math.isnan(value) else value}")
+    return {"value": value}
+
+
+def _as_number(returned: Any) -> float:
     try:
         if isinstance(returned, str | bytes):
             raise TypeError
-        value = float(returned.item() if hasattr(returned, "item") else returned)
+        return float(returned.item() if hasattr(returned, "item") else returned)
     except (TypeError, ValueError, OverflowError, RuntimeError):
         raise TrialFailure(f"returned {reprlib.repr(returned)}, which is not a number") from None
-    if not math.isfinite(value):
-        raise TrialFailure(f"returned {'NaN' if math.isnan(value) else value}")
-    return value
 
 
 def _print_and_describe(error: BaseException) -> str:

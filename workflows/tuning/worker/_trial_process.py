@@ -80,7 +80,8 @@ class TrialProcess:
         return replace(
             trial,
             state=result.state,
-            value=stopped_at[1] if stopped_at else result.value,
+            value=stopped_at[1] if stopped_at else result.metrics.get("value"),
+            metrics=result.metrics,
             reason=result.reason,
             started=result.started,
             finished=result.finished,

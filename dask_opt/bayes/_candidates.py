@@ -1,0 +1,113 @@
+"""A pool of candidate points, the posterior at them, and the search for a score's best point."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dask_opt import BoolArray, FloatArray, IntArray
+from dask_opt.bayes._ascent import ascend_rows
+from dask_opt.bayes._context import StrategyContext
+from dask_opt.bayes._posterior import Posterior
+
+#: Rows to their scores, and the scores' gradients.
+RowScore = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
+
+_STARTS = 8
+
+
+class CandidatePool:
+    """Allowed points to start from. `unseen` has the points that this batch may still take."""
+
+    def __init__(self, context: StrategyContext, size: int) -> None:
+        self._context, self.unseen = context, context.unseen.copy()
+        rows = _draw(context, size)
+        safe = self.unseen.avoids_failures(rows)
+        self.rows = rows[safe] if safe.any() else rows
+        self._runners_up = self.rows[:0]
+
+    def take_best(self, score: RowScore, values: FloatArray) -> FloatArray:
+        """The new point of highest score, ascending from the rows of highest `values`."""
+        space, region = self._context.space, self._context.region
+        ranking = np.argsort(-values)
+        X = self._starts(ranking)
+        if space.numeric.any() and len(self.rows) < region.size:
+            X, reached = self._ascend(score, X, space.numeric)
+            if (space.numeric != space.real).any():
+                X, reached = self._ascend(score, region.repair(X), space.real)
+            order = np.argsort(-reached)
+            good = reached[order] >= values[ranking[0]] - 1
+            order = order[self.unseen.avoids_failures(X[order]) & good & region.allows(X[order])]
+            X, self._runners_up = X[order], X[order[1:3]]
+        else:
+            X = X[:0]
+        return self.unseen.take_first(itertools.chain(X, (self.rows[row] for row in ranking)))
+
+    def _starts(self, ranking: IntArray) -> FloatArray:
+        """Good candidates, each the best of those not close to an earlier one."""
+        leaders = self.rows[ranking[:200]]
+        distances, chosen = np.full(len(leaders), np.inf), [0]
+        for count in range(_STARTS - 1):
+            distances = np.minimum(distances, ((leaders - leaders[chosen[-1]]) ** 2).sum(axis=1))
+            reach = min(1e-4 * 6.0**count, distances.max() / 4)
+            chosen.append(int((distances >= reach).argmax()))
+        return np.concatenate((leaders[chosen], self._runners_up))
+
+    def _ascend(
+        self, score: RowScore, X: FloatArray, free: BoolArray
+    ) -> tuple[FloatArray, FloatArray]:
+        if not free.any():
+            return X, score(X)[0]
+        space, region = self._context.space, self._context.region
+        # A peak is about as wide as it is far from the data.
+        radii = np.clip(cdist(X, self._context.X).min(axis=1) / 3, 1e-4, 0.1)
+        X, reached = ascend_rows(region.restrict(score, free), X, space.movable(X, free), radii)
+        return region.project(X, free), reached
+
+
+def _draw(context: StrategyContext, count: int) -> FloatArray:
+    """Half uniform, half near the best points at every distance from 0.001 to 0.3."""
+    space, region, rng = context.space, context.region, context.rng
+    if region.size <= count:
+        return region.all_rows()
+    near = count // 2
+    ranks = np.minimum(rng.geometric(1 / context.leaders, near), len(context.y)) - 1
+    X = space.fill_inactive(context.X[np.argsort(context.y, kind="stable")[ranks]], rng)
+    steps = 10 ** rng.uniform(-3, -0.5, (near, 1)) * rng.normal(size=X.shape)
+    X = X + steps * space.numeric
+    # Redrawing a parameter or two reaches other choices, and other valleys along one axis.
+    redrawn = space.fill_inactive(space.sample(near, rng), rng)
+    rates = rng.choice([0.0, 1.2 / len(space.names)], near)
+    for columns in space.columns.values():
+        rows = rng.random(near) < rates
+        X[rows, columns] = redrawn[rows, columns]
+    X = region.repair(X)
+    return np.concatenate((X[region.allows(X)], region.sample(count - near, rng)))
+
+
+class PoolPosterior:
+    """A posterior, and its moments at `rows`, through up to `fantasies` assumed outcomes.
+
+    Each fantasy updates the moments by rank one, at a cost of O(n) a row.
+    """
+
+    def __init__(self, posterior: Posterior, rows: FloatArray, fantasies: int) -> None:
+        self.posterior = posterior
+        self._anchors = posterior.prior.anchor(rows)
+        self.means, self.variances, V = posterior.whiten(rows)
+        self._V = np.empty((V.shape[1] + fantasies, len(V)))
+        self._V[: V.shape[1]] = V.T
+
+    def fantasize(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> float:
+        """Go on as if x came out `surprises` deviations above its mean, and return that mean."""
+        n = len(self.posterior.anchors)
+        mean, variance, v = self.posterior.whiten(x[None])
+        cross = self.posterior.prior.at(x[None], self._anchors).cross[0]
+        self._V[n] = column = (cross - v[0] @ self._V[:n]) / np.sqrt(variance[0])
+        self.means = self.means + np.outer(column, surprises)
+        self.variances = np.maximum(self.variances - column**2, self.posterior.jitter)
+        self.posterior = self.posterior.fantasize(x, surprises)
+        return float(mean[0, 0])
