@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from dask_opt.conic._cones import MAX_ROWS as MAX_ROWS
     from dask_opt.conic._cones import (
         Box,
+        ExponentialCone,
         NonnegativeCone,
+        PowerCone,
         PSDCone,
         SecondOrderCone,
         ZeroCone,
@@ -30,9 +32,11 @@ __all__ = [
     "Box",
     "ConicProgress",
     "ConicResult",
+    "ExponentialCone",
     "NonnegativeCone",
     "PSDCone",
     "PSDProjection",
+    "PowerCone",
     "SecondOrderCone",
     "ZeroCone",
     "bound_projection",

@@ -88,7 +88,7 @@ class ADMMIterate:
 
     def project(self, tol: float) -> None:
         """s ← Π(v), to `tol`."""
-        self.problem.cones.project(self.v, self.s, self.bounds, tol)
+        self.problem.cones.project(self.v, self.s, self.bounds, tol, self.scales)
 
     def solve(self, tol: float) -> None:
         """x̃ ← the minimiser of the augmented Lagrangian at the present s and y, to `tol`."""

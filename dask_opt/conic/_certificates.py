@@ -60,7 +60,9 @@ def _support(problem: ConicProblem, y: FloatArray) -> float:
 def proves_primal_infeasible(problem: ConicProblem, y: FloatArray) -> bool:
     """Whether y, which must lie in the dual cone, has Aᵀy = 0 and a negative support (3.2)."""
     cones = problem.cones
-    sizes = cones.row_scales(np.abs(y[cones.node_rows]))
+    if not cones.nonsymmetric.in_dual(y[cones.nonsymmetric_rows], MAX_RESIDUAL):
+        return False
+    sizes = cones.row_scales(cones.node_sizes(y))
     terms = dot(np.abs(problem.b), sizes)
     terms += dot(np.abs(_active_bounds(problem, y)), sizes[: cones.scalars])
     residual = _largest_share(problem.A.T @ y, abs(problem.A).T @ sizes)
@@ -73,9 +75,10 @@ def proves_dual_infeasible(problem: ConicProblem, x: FloatArray) -> bool:
     if not slope < 0:
         return False
     terms = abs(problem.A) @ np.abs(x)
-    sizes = np.maximum(terms[cones.node_rows], 1e-8 * cones.group_norms(terms)[cones.node_group])
-    ds = -(problem.A @ x) / cones.row_scales(np.where(sizes > 0, sizes, 1.0))
-    outside = float(np.abs(ds - cones.project_recession(ds)).max(initial=0))
+    sizes = np.maximum(cones.node_sizes(terms), 1e-8 * cones.group_norms(terms)[cones.node_group])
+    scales = 1 / cones.row_scales(np.where(sizes > 0, sizes, 1.0))
+    ds = -(problem.A @ x) * scales
+    outside = float(np.abs(ds - cones.project_recession(ds, scales)).max(initial=0))
     curvature = _largest_share(problem.P @ x, abs(problem.P) @ np.abs(x))
     return _passes(max(outside, curvature), -slope / dot(np.abs(problem.q), np.abs(x)))
 
@@ -146,7 +149,7 @@ def _nearly_primal_certificate(iterate: ADMMIterate, y: FloatArray) -> bool:
     reach = norm(iterate.A.T @ y / iterate.lengths) * (norm(iterate.b) + norm(bounds))
     if not reach < -SCREENING_TOL * _support(problem, unscaled):
         return False
-    return norm(problem.cones.project_recession(-y)) < 0.1 * norm(y)
+    return norm(problem.cones.project_recession(-y, iterate.scales)) < 0.1 * norm(y)
 
 
 def _nearly_dual_certificate(iterate: ADMMIterate, x: FloatArray) -> bool:
@@ -160,20 +163,21 @@ def _nearly_dual_certificate(iterate: ADMMIterate, x: FloatArray) -> bool:
         return False
     tol = -SCREENING_TOL * slope / norm(problem.q / iterate.lengths)
     ds = -(iterate.A @ x)
-    diagonal = np.minimum(ds[cones.node_rows[cones.scalars :]], 0)
+    diagonal = np.minimum(ds[cones.node_rows], 0)
+    diagonal[: cones.scalars] = diagonal[cones.nonsymmetric_nodes] = 0
     if max(norm(problem.P @ x / iterate.lengths), norm(diagonal)) > tol:
         return False
-    return norm(ds - cones.project_recession(ds)) <= tol
+    return norm(ds - cones.project_recession(ds, iterate.scales)) <= tol
 
 
 def _primal_certificate(iterate: ADMMIterate) -> Certificate | None:
     problem, cones = iterate.problem, iterate.problem.cones
     scaled = iterate.s - iterate.v
     # Project onto the dual cone again, so that rounding is relative to y and not to s.
-    scaled += cones.project_recession(-scaled)
-    sizes = np.abs(scaled[cones.node_rows])
+    scaled += cones.project_recession(-scaled, iterate.scales)
+    sizes = cones.node_sizes(scaled)
     for cut in NOISE_CUTOFFS:
-        # Setting a node's rows to zero is a scaling, so y stays in the cone.
+        # Setting a node's rows to zero is a scaling, so y stays in any symmetric cone.
         y = scaled * cones.row_scales(iterate.node_scales * (sizes > cut * sizes.max()))
         if proves_primal_infeasible(problem, y):
             return Certificate(Status.PRIMAL_INFEASIBLE, y / -_support(problem, y))

@@ -1,11 +1,13 @@
 """The product of a problem's cones, with the rows in the order that projects fastest.
 
-Scalar rows come first, each as an interval, then second-order cones, then PSD blocks by order.
+Scalar rows come first, each as an interval, then second-order, exponential and power cones, then
+PSD blocks by order.
 
 A *node* is what may be scaled on its own without changing the cone: a scalar row, a whole
 second-order cone, or one index of a PSD block (since DSD ⪰ 0 exactly when S ⪰ 0). Each row has a
 left and a right node, which differ only off the diagonal of a PSD block. A *group* is a scalar
-row or a whole cone.
+row or a whole cone. An exponential cone has two nodes and a power cone three. Scaling those does
+change the cone, so the projections are told the scales.
 """
 
 import itertools
@@ -19,30 +21,47 @@ from scipy.sparse.csgraph import connected_components
 from dask_opt import BoolArray, FloatArray, IntArray
 from dask_opt.conic import _cones
 from dask_opt.conic._cones import packed_index, triangle
+from dask_opt.conic._nonsymmetric import NonsymmetricCones
 from dask_opt.conic._psd_blocks import BATCH_ORDER, LargePSDBlock, SmallPSDBlocks
 
 
 class ConeProduct:
-    """Intervals, then second-order cones of `soc_sizes`, then PSD blocks of sorted `orders`."""
+    """Intervals, second-order cones of `soc_sizes`, `nonsymmetric` cones, and PSD blocks.
+
+    The blocks' `orders` are sorted.
+    """
 
     def __init__(
-        self, lower: FloatArray, upper: FloatArray, soc_sizes: Sequence[int], orders: Sequence[int]
+        self,
+        lower: FloatArray,
+        upper: FloatArray,
+        soc_sizes: Sequence[int],
+        orders: Sequence[int],
+        nonsymmetric: NonsymmetricCones | None = None,
     ) -> None:
         self.lower, self.upper, self.scalars = lower, upper, len(lower)
         self._soc_sizes = np.array(soc_sizes, dtype=np.int64)
         self._soc_heads = np.cumsum(self._soc_sizes) - self._soc_sizes
         self._soc_rows = slice(self.scalars, self.scalars + sum(soc_sizes))
+        self.orders = list(orders)
+        #: Empty, and so false, where the problem has no exponential or power cone.
+        self.nonsymmetric = nonsymmetric or NonsymmetricCones(0, [])
+        triples = np.full(len(self.nonsymmetric), 3)
+        self.nonsymmetric_rows = slice(self._soc_rows.stop, self._soc_rows.stop + 3 * len(triples))
         sizes = np.concatenate(
-            [np.ones(self.scalars), soc_sizes, [n * (n + 1) // 2 for n in orders]]
+            [np.ones(self.scalars), soc_sizes, triples, [n * (n + 1) // 2 for n in orders]]
         ).astype(np.int64)
         self.group_starts = np.cumsum(sizes) - sizes
         plain = self.scalars + len(soc_sizes)
-        self.node_group = np.repeat(np.arange(len(sizes)), [1] * plain + list(orders))
-        nodes = np.repeat(np.arange(plain, dtype=np.int32), sizes[:plain])
+        nodes = np.concatenate(
+            [np.repeat(np.arange(plain), sizes[:plain]), plain + self.nonsymmetric.nodes()]
+        ).astype(np.int32)
+        last_rows = np.flatnonzero(np.diff(nodes[self.nonsymmetric_rows], append=-1))
+        self.nonsymmetric_nodes = slice(plain, plain + len(last_rows))
         left, right = [nodes], [nodes]
         self._blocks: list[tuple[slice, slice, SmallPSDBlocks | LargePSDBlock]] = []
         self._rng = np.random.default_rng(0)
-        row, node = len(nodes), plain
+        row, node = len(nodes), self.nonsymmetric_nodes.stop
         for order, count in _batches(orders):
             firsts = node + order * np.arange(count, dtype=np.int32)[:, None]
             i, j = triangle(order)
@@ -57,7 +76,10 @@ class ConeProduct:
         self.left, self.right = np.concatenate(left), np.concatenate(right)
         diagonal = np.flatnonzero(self.left == self.right)
         #: The row that stands for each node: a scalar, a cone's head or a diagonal entry.
-        self.node_rows = np.concatenate([self.group_starts[:plain], diagonal[len(nodes) :]])
+        self.node_rows = np.concatenate(
+            [self.group_starts[:plain], self._soc_rows.stop + last_rows, diagonal[len(nodes) :]]
+        )
+        self.node_group = np.searchsorted(self.group_starts, self.node_rows, side="right") - 1
 
     @property
     def approximate_calls(self) -> int:
@@ -70,17 +92,25 @@ class ConeProduct:
         return all(b.exact for _, _, b in self._blocks if isinstance(b, LargePSDBlock))
 
     def project(
-        self, v: FloatArray, out: FloatArray, bounds: tuple[FloatArray, FloatArray], tol: float
+        self,
+        v: FloatArray,
+        out: FloatArray,
+        bounds: tuple[FloatArray, FloatArray],
+        tol: float,
+        scales: FloatArray | None = None,
     ) -> None:
-        """out ← Π(v), with these bounds on the scalar rows; exactly if `tol` is 0."""
-        self._project_non_psd(v, out, bounds)
+        """out ← Π(v), with these bounds on the scalar rows; exactly if `tol` is 0.
+
+        `scales` are the `row_scales` that v has been multiplied by, if any.
+        """
+        self._project_non_psd(v, out, bounds, scales)
         for rows, _, block in self._blocks:
             block.project(v[rows], out[rows], tol / len(self._blocks) ** 0.5)
 
-    def project_recession(self, v: FloatArray) -> FloatArray:
+    def project_recession(self, v: FloatArray, scales: FloatArray | None = None) -> FloatArray:
         """The exact projection onto the directions in which the set is unbounded."""
         out = np.empty_like(v)
-        self._project_non_psd(v, out, self.recession_bounds())
+        self._project_non_psd(v, out, self.recession_bounds(), scales)
         for rows, nodes, block in self._blocks:
             # A fresh block, so that the one that ADMM uses keeps its warm start.
             large = isinstance(block, LargePSDBlock)
@@ -118,18 +148,33 @@ class ConeProduct:
         scales *= roots[self.right]
         return scales
 
+    def node_sizes(self, v: FloatArray) -> FloatArray:
+        """The size of each node in a v of the cones or of their duals."""
+        sizes = np.abs(v[self.node_rows])
+        # An exponential cone's y, which stands for the node it shares with x, does not bound x.
+        x_rows = self.nonsymmetric_rows.start + 3 * np.arange(self.nonsymmetric.exponentials)
+        sizes[self.left[x_rows]] += np.abs(v[x_rows])
+        return sizes
+
     def group_norms(self, v: FloatArray) -> FloatArray:
         """The Euclidean norm of each group of rows."""
         return np.sqrt(np.add.reduceat(v * v, self.group_starts)) if len(v) else v
 
     def _project_non_psd(
-        self, v: FloatArray, out: FloatArray, bounds: tuple[FloatArray, FloatArray]
+        self,
+        v: FloatArray,
+        out: FloatArray,
+        bounds: tuple[FloatArray, FloatArray],
+        scales: FloatArray | None,
     ) -> None:
         if self.scalars:
             head = out[: self.scalars]
             np.minimum(np.maximum(v[: self.scalars], bounds[0], out=head), bounds[1], out=head)
         if len(self._soc_sizes):
             out[self._soc_rows] = self._project_second_order(v[self._soc_rows])
+        if self.nonsymmetric:
+            rows = self.nonsymmetric_rows
+            out[rows] = self.nonsymmetric.project(v[rows], None if scales is None else scales[rows])
 
     def _project_second_order(self, v: FloatArray) -> FloatArray:
         heads = v[self._soc_heads]
@@ -157,7 +202,7 @@ def arrange_rows(cones: Sequence[_cones.Cone], used: BoolArray) -> tuple[ConePro
     """
     none = np.zeros(0, dtype=np.int64)
     scalar_rows, lower, upper = [none], [np.zeros(0)], [np.zeros(0)]
-    soc_rows, psd_rows = [], []
+    soc_rows, exponential_rows, power_rows, powers, psd_rows = [], [], [], [], []
     start = 0
     for cone in cones:
         if isinstance(cone, _cones.PSDCone):
@@ -166,6 +211,13 @@ def arrange_rows(cones: Sequence[_cones.Cone], used: BoolArray) -> tuple[ConePro
             scalar_rows.append(start + alone)
         elif isinstance(cone, _cones.SecondOrderCone):
             soc_rows.append(np.arange(start, start + cone.size))
+            scalar_rows.append(none)
+        elif isinstance(cone, _cones.ExponentialCone):
+            exponential_rows.append(np.arange(start, start + 3))
+            scalar_rows.append(none)
+        elif isinstance(cone, _cones.PowerCone):
+            power_rows.append(np.arange(start, start + 3))
+            powers.append(cone.alpha)
             scalar_rows.append(none)
         else:
             scalar_rows.append(np.arange(start, start + cone.size))
@@ -178,8 +230,10 @@ def arrange_rows(cones: Sequence[_cones.Cone], used: BoolArray) -> tuple[ConePro
         np.concatenate(upper),
         [len(rows) for rows in soc_rows],
         [order for order, _ in psd_rows],
+        NonsymmetricCones(len(exponential_rows), powers),
     )
-    return product, np.concatenate(scalar_rows + soc_rows + [rows for _, rows in psd_rows])
+    others = soc_rows + exponential_rows + power_rows + [rows for _, rows in psd_rows]
+    return product, np.concatenate(scalar_rows + others)
 
 
 def _interval(cone: _cones.Cone) -> tuple[object, object]:

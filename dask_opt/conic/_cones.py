@@ -12,6 +12,7 @@ from dask_opt import (
     IntArray,
     check_count,
     check_matrix,
+    check_number,
     check_real,
     check_symmetric,
     check_vector,
@@ -128,7 +129,44 @@ class PSDCone:
         return self.order * (self.order + 1) // 2
 
 
-Cone = ZeroCone | NonnegativeCone | Box | SecondOrderCone | PSDCone
+@dataclass(frozen=True)
+class ExponentialCone:
+    """Three rows (x, y, z) with y · exp(x / y) ≤ z and y > 0, and the limits of such points.
+
+    Examples
+    --------
+    >>> ExponentialCone().size
+    3
+    """
+
+    @property
+    def size(self) -> int:
+        """The number of rows, 3."""
+        return 3
+
+
+@dataclass(frozen=True)
+class PowerCone:
+    """Three rows (x, y, z) with x^alpha · y^(1 − alpha) ≥ |z| and x, y ≥ 0, for 0 < alpha < 1.
+
+    Examples
+    --------
+    >>> PowerCone(0.25).size
+    3
+    """
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", check_number(self.alpha, "PowerCone.alpha", below=1))
+
+    @property
+    def size(self) -> int:
+        """The number of rows, 3."""
+        return 3
+
+
+Cone = ZeroCone | NonnegativeCone | Box | SecondOrderCone | PSDCone | ExponentialCone | PowerCone
 
 
 def triangle(order: int) -> tuple[IntArray, IntArray]:

@@ -58,8 +58,8 @@ def _checked_cones(cones: Any) -> tuple[list[Cone], int]:
     for cone in listed:
         if not isinstance(cone, Cone):
             raise InputError(
-                "cones must list ZeroCone, NonnegativeCone, Box, SecondOrderCone and PSDCone "
-                f"objects, but holds {cone!r}"
+                "cones must list ZeroCone, NonnegativeCone, Box, SecondOrderCone, PSDCone, "
+                f"ExponentialCone and PowerCone objects, but holds {cone!r}"
             )
     rows = sum(int(cone.size) for cone in listed)
     if rows > MAX_ROWS:

@@ -110,7 +110,7 @@ class AdaptiveScaling:
         factors = np.full(len(cones.node_rows), ratio**0.25)
         inequality = np.ones(len(factors), dtype=bool)
         inequality[: cones.scalars] = cones.lower < cones.upper
-        s, y = (np.abs(vector[cones.node_rows[inequality]]) for vector in (s, y))
+        s, y = (cones.node_sizes(vector)[inequality] for vector in (s, y))
         if s.any() and y.any():
             # Complementarity makes one of the two zero, so each has a floor.
             balance = (y / y.mean() + NODE_FLOOR) / (s / s.mean() + NODE_FLOOR)
@@ -151,7 +151,7 @@ class AdaptiveScaling:
 
     def _is_recession(self, ds: FloatArray) -> bool:
         cones = self._iterate.problem.cones
-        diagonal = np.abs(ds[cones.node_rows])
+        diagonal = cones.node_sizes(ds)
         rows = np.flatnonzero(ds)
         # The cheap test first: a PSD matrix is zero in any row whose diagonal entry is zero.
         if not (diagonal[cones.left[rows]] * diagonal[cones.right[rows]]).all():

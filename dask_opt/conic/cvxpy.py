@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from dask_opt import InputError, Status, import_extra
-from dask_opt.conic._cones import Cone, NonnegativeCone, PSDCone, SecondOrderCone, ZeroCone
+from dask_opt.conic._cones import (
+    Cone,
+    ExponentialCone,
+    NonnegativeCone,
+    PowerCone,
+    PSDCone,
+    SecondOrderCone,
+    ZeroCone,
+)
 from dask_opt.conic._result import ConicProgress
 from dask_opt.conic._solve import solve_conic
 
@@ -17,8 +25,16 @@ from cvxpy.settings import LOGGER  # noqa: E402
 
 __all__ = ["DaskOptSolver"]
 
-_OPTIONS = ("tol", "max_iterations", "time_limit", "projection", "linear_solver", "callback")
-_CONES = ("Zero", "NonNeg", "SOC", "PSD", "SvecPSD")
+_OPTIONS = (
+    "method",
+    "tol",
+    "max_iterations",
+    "time_limit",
+    "projection",
+    "linear_solver",
+    "callback",
+)
+_CONES = ("Zero", "NonNeg", "SOC", "PSD", "SvecPSD", "ExpCone", "PowCone3D")
 _STATUS_NAMES = {
     Status.OPTIMAL: "Solved",
     Status.PRIMAL_INFEASIBLE: "PrimalInfeasible",
@@ -106,7 +122,8 @@ class DaskOptSolver(CLARABEL):
 
 def _cones(dims: Any) -> list[Cone]:
     linear: list[Cone] = [ZeroCone(dims.zero), NonnegativeCone(dims.nonneg)]
-    return [*linear, *map(SecondOrderCone, dims.soc), *map(PSDCone, dims.psd)]
+    symmetric = [*linear, *map(SecondOrderCone, dims.soc), *map(PSDCone, dims.psd)]
+    return [*symmetric, *[ExponentialCone()] * dims.exp, *map(PowerCone, dims.p3d)]
 
 
 def _log(progress: ConicProgress) -> None:

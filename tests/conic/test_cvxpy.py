@@ -77,4 +77,4 @@ def test_unknown_options_and_unsupported_cones_are_refused():
     with pytest.raises(InputError, match="no option 'eps'"):
         max_cut().solve(solver=DaskOptSolver(), eps=1e-3)
     with pytest.raises(cp.SolverError):
-        cp.Problem(cp.Minimize(cp.exp(cp.Variable()))).solve(solver=DaskOptSolver())
+        cp.Problem(cp.Minimize(cp.Variable(boolean=True))).solve(solver=DaskOptSolver())
