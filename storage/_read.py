@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypedDict, Unpack
+from typing import Any, Unpack
 
 from scipy.sparse import csr_array
 
@@ -35,14 +35,15 @@ from dask_opt.storage.matrix import (
     open_store,
     write_store,
 )
+from dask_opt.storage.text import ReadKeywords, ReadOptions
 
 _COLLECTION = "suitesparse:"
 #: A file without a header is described by reading it, up to this size.
 _QUICK_BYTES = 1 << 22
 
 
-class Selection(TypedDict, total=False):
-    """Which of a file's matrices is meant."""
+class Selection(ReadKeywords, total=False):
+    """Which of a file's matrices is meant, and how the file is laid out."""
 
     chromosome: str | None
     resolution: int | None
@@ -63,6 +64,16 @@ def read_matrix(source: PathLike, **selection: Unpack[Selection]) -> csr_array:
         The same as ``::/resolutions/N``.
     bed : str or path, optional
         The bins of a HiC-Pro matrix, if they are not beside it.
+    header, row_names : bool, optional
+        Whether the first row of a text file names the columns, and its first column the rows.
+    delimiter, decimal, encoding : str, optional
+        The separator, the decimal mark, and the encoding of a file that is not Unicode.
+    index_base : {0, 1}, optional
+        The number of the first row and column in a list of entries.
+    triangle : bool, optional
+        Whether the file holds one triangle of a symmetric matrix, which is then mirrored.
+    format : str, optional
+        Such as ``"dense"`` or ``"triplets"``, where the file's name and content do not tell.
 
     Returns
     -------
@@ -111,7 +122,7 @@ def load_matrix(source: PathLike, **selection: Unpack[Selection]) -> LabelledMat
                 if format is STORE_FORMAT
                 else add_mirror_entries(matrix, name, opened.mirror)
             )
-        return LabelledMatrix(matrix, **_annotations(opened))
+        return LabelledMatrix(matrix, **_annotations(opened), reading=_describe_reading(opened))
 
 
 def convert_matrix(source: PathLike, url: PathLike, **selection: Unpack[Selection]) -> MatrixStore:
@@ -126,21 +137,30 @@ def convert_matrix(source: PathLike, url: PathLike, **selection: Unpack[Selectio
     >>> convert_matrix("memory://e.zarr", "memory://copy.zarr").nnz
     3
     """
+    return convert_and_describe(source, url, **selection)[0]
+
+
+def convert_and_describe(
+    source: PathLike, url: PathLike, **selection: Unpack[Selection]
+) -> tuple[MatrixStore, str]:
+    """`convert_matrix`, with the line on how the source was read."""
     request = replace(parse_source(source, **selection), scratch=_scratch_beside(url))
     format = detect_format(request)
     with _open_source(format, request) as opened:
+        blocks: Iterator[csr_array]
         if format is STORE_FORMAT and request.chromosome is None:
             store = open_store(request.path)
             blocks = (store.read_rows(*rows) for rows in store.row_blocks())
-            return write_store(url, blocks, shape=opened.shape, **_annotations(opened))
-        sorted_blocks = assemble_row_blocks(
-            _read_batches(opened, request),
-            opened.shape,
-            name=request.path,
-            mirror=opened.mirror,
-            scratch=request.scratch,
-        )
-        return write_store(url, sorted_blocks, shape=opened.shape, **_annotations(opened))
+        else:
+            blocks = assemble_row_blocks(
+                _read_batches(opened, request),
+                opened.shape,
+                name=request.path,
+                mirror=opened.mirror,
+                scratch=request.scratch,
+            )
+        written = write_store(url, blocks, shape=opened.shape, **_annotations(opened))
+        return written, _describe_reading(opened)
 
 
 def describe_matrix(source: PathLike, **selection: Unpack[Selection]) -> MatrixInfo:
@@ -180,6 +200,7 @@ def parse_source(
     chromosome: str | None = None,
     resolution: int | None = None,
     bed: PathLike | None = None,
+    **options: Unpack[ReadKeywords],
 ) -> MatrixRequest:
     """Split ``FILE::PART``, and fetch a matrix of the collection."""
     path, part = os.fspath(source), None
@@ -200,7 +221,14 @@ def parse_source(
             f"write {_COLLECTION}{path}"
         )
     bed_path = None if bed is None else os.fspath(bed)
-    return MatrixRequest(path, part, chromosome, resolution and int(resolution), bed_path)
+    return MatrixRequest(
+        path,
+        part,
+        chromosome,
+        resolution and int(resolution),
+        bed_path,
+        options=ReadOptions(**options),
+    )
 
 
 @contextmanager
@@ -211,7 +239,23 @@ def _open_source(format: MatrixFormat, request: MatrixRequest) -> Iterator[Matri
         resolution = None if source.bins is None else source.bins.resolution
         if request.resolution not in (None, resolution) and format.name != "RAWobserved":
             raise request.error(f"it has no resolution {request.resolution}")
+        if format is not STORE_FORMAT:
+            source = _with_triangle(source, request.options.triangle)
+        elif request.options.triangle:
+            raise request.error("a store holds a whole matrix, not a triangle")
         yield restrict_to_chromosome(source, request)
+
+
+def _with_triangle(source: MatrixSource, triangle: bool | None) -> MatrixSource:
+    if triangle is None or triangle == bool(source.mirror):
+        return source
+    return replace(source, mirror=Mirror.SYMMETRIC if triangle else Mirror.NONE)
+
+
+def _describe_reading(source: MatrixSource) -> str:
+    mirrored = ["one triangle, mirrored"] if source.mirror else []
+    notes = replace(source.notes, choices=[*source.notes.choices, *mirrored])
+    return notes.describe(f"{source.shape[0]:,} x {source.shape[1]:,} from {source.format}")
 
 
 def _read_batches(source: MatrixSource, request: MatrixRequest) -> Iterator[Any]:

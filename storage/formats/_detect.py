@@ -13,7 +13,7 @@ from itertools import islice
 from pathlib import Path
 from tokenize import TokenError
 
-from dask_opt import InputError
+from dask_opt import InputError, check_choice
 from dask_opt.storage import READ_ERRORS, PathLike, describe_error, is_url, open_binary
 from dask_opt.storage.formats import _matrix_market, _rutherford_boeing
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource
@@ -68,6 +68,16 @@ _FORMATS = (
     *(_H5AD, _MARKET, _BOEING, _HICPRO, _RAO, _DENSE),
 )
 _LAYOUTS = {"dense": _DENSE, "triplets": _TRIPLETS, "triangle": _TRIPLETS, "rao": _RAO}
+#: What ``format=`` takes. The other formats are known by their first bytes.
+_BY_OPTION = {
+    "dense": _DENSE,
+    "triplets": _TRIPLETS,
+    "rao": _RAO,
+    "hicpro": _HICPRO,
+    "mtx": _MARKET,
+    "rb": _BOEING,
+    "h5ad": _H5AD,
+}
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 #: Text files that accompany matrices and are none.
 _NOT_MATRIX = re.compile(r"(readme|licen[cs]e|notes|sources|vocab)\b|.*_nodename\.", re.IGNORECASE)
@@ -113,10 +123,13 @@ def detect_format(request: MatrixRequest) -> MatrixFormat:
     head, named = read_first_bytes(path), _format_by_name(path)
     if not head:
         raise request.error("the file is empty")
+    if (given := request.options.format) is not None:
+        check_choice(given, f"{path}: the format", tuple(_BY_OPTION))
+        return _BY_OPTION[given]
     for format in _FORMATS:
         if format.magic and re.match(format.magic, head, re.DOTALL):
             return _H5AD if format is COOL_FORMAT and named is _H5AD else format
-    with open_text(path, lenient=True) as file:
+    with open_text(path, encoding=request.options.encoding, lenient=True) as file:
         if named is not None and (named.magic or named is _H5AD):
             return named
         lines = [line for _, line in islice(file, 3)]

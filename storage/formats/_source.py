@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from dask_opt import InputError, IntArray
 from dask_opt.storage import check_memory, check_size, is_url, open_binary
 from dask_opt.storage.matrix import Bins, EntryBatch, Mirror, expand_offsets
-from dask_opt.storage.text import NumberBlock
+from dask_opt.storage.text import NumberBlock, ReadNotes, ReadOptions
 
 #: The most entries that a binary format hands over at once.
 BATCH_ENTRIES = 1 << 19
@@ -34,6 +34,7 @@ class MatrixRequest:
     bed: str | None = None
     #: The folder for scratch files, or None for the system's.
     scratch: str | None = None
+    options: ReadOptions = field(default_factory=ReadOptions)
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}: {cause}")
@@ -75,6 +76,8 @@ class MatrixSource:
     vectors: dict[str, NDArray[Any]] = field(default_factory=dict)
     #: Files that it depends on besides its own.
     companions: tuple[str, ...] = ()
+    #: It is looked at once all entries are read, so `batches` may add to it.
+    notes: ReadNotes = field(default_factory=ReadNotes)
 
 
 def batch_ranges(start: int, stop: int) -> Iterator[tuple[int, int]]:

@@ -15,6 +15,7 @@ from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool
 from dask_opt.storage.matrix import EntryBatch
 from dask_opt.storage.text import (
     DelimitedTable,
+    ReadOptions,
     is_missing,
     is_number,
     open_delimited,
@@ -55,6 +56,7 @@ class _TableColumns:
 
     def __init__(self, table: DelimitedTable, label: int | None = None) -> None:
         self._table = table
+        names = table.options.row_names
         if not table.sample:
             raise table.file.error("it has no rows of data", 0)
         cells = zip(*(row for _, row in table.sample), strict=True)
@@ -63,7 +65,12 @@ class _TableColumns:
         self.texts: dict[int, list[str]] = {
             k: []
             for k, column in enumerate(cells)
-            if k == label or (k == 0 and unnamed) or _is_text(column, first=k == 0)
+            if k == label
+            or (
+                names
+                if k == 0 and names is not None
+                else (k == 0 and unnamed) or _is_text(column, first=k == 0)
+            )
         }
         self.numeric = [k for k in range(table.width) if k not in self.texts]
         if not self.numeric:
@@ -162,11 +169,8 @@ def read_table(
         damage_as_input_error(str(path), "a table"),
         open_delimited(
             path,
-            header=header,
+            ReadOptions(header=header, delimiter=delimiter, decimal=decimal, encoding=encoding),
             expect=[label] if isinstance(label, str) and not is_number(label) else (),
-            delimiter=delimiter,
-            decimal=decimal,
-            encoding=encoding,
         ) as table,
     ):
         named = table.column(label) if isinstance(label, str) else None
@@ -243,8 +247,9 @@ def read_vector(path: PathLike) -> FloatArray:
 @contextmanager
 def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     """A dense matrix, perhaps with names for its rows and columns."""
+    declared = request.part or request.options.format
     with Spool(request.scratch) as spool:
-        with open_delimited(request.path) as table:
+        with open_delimited(request.path, request.options) as table:
             columns = _TableColumns(table)
             width, rows, count = len(columns.numeric), 0, 0
             if len(columns.texts) > 1:
@@ -253,7 +258,7 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
                 raise table.error(
                     f"{quote_for_message(cells[at])} is in a second column of text", line, at
                 )
-            if request.part is None and _may_be_triplets(table):
+            if not declared and _may_be_triplets(table):
                 raise request.error(
                     "three columns, two of them whole numbers, are ambiguous. Say FILE::triplets "
                     "for a row, column and value on each line, FILE::triangle to mirror them, "
@@ -265,7 +270,7 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
                 rows, count = rows + len(block), count + len(i)
         # pandas numbers the columns of a frame that has no names for them.
         counting = table.sample[0][1] == [str(k) for k in range(width)] and table.header is None
-        skip = int(counting and rows == width + 1 and request.part is None)
+        skip = int(counting and rows == width + 1 and not declared)
 
         def batches() -> Iterator[EntryBatch]:
             return ((i[i >= skip] - skip, j[i >= skip], v[i >= skip]) for i, j, v in spool)
@@ -278,6 +283,7 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
             batches,
             labels=labels,
             column_labels=columns.names(),
+            notes=table.notes(),
         )
 
 

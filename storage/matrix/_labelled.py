@@ -26,6 +26,8 @@ class LabelledMatrix:
         held one triangle.
     vectors : dict of arrays
         Weights, multipliers and the like, by name.
+    reading : str
+        One line on how the file was read: the shape, each choice, and all that was left out.
     """
 
     matrix: csr_array
@@ -34,6 +36,7 @@ class LabelledMatrix:
     column_labels: tuple[str, ...] | None = None
     attrs: Mapping[str, Any] = field(default_factory=dict)
     vectors: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    reading: str = field(default="", kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from dask_opt.storage import PathLike
 from dask_opt.storage.runs._trial import Trial, TrialState
 from dask_opt.storage.text import (
     DelimitedTable,
+    ReadOptions,
     is_missing,
     is_number,
     open_delimited,
@@ -95,7 +96,7 @@ def read_trials_csv(path: PathLike, space: Space) -> list[Trial]:
     }
     expected = ["value", *(spelling for each in spellings.values() for spelling in each)]
     trials: list[Trial] = []
-    with open_delimited(path, header=True, expect=expected) as table:
+    with open_delimited(path, ReadOptions(header=True), expect=expected) as table:
         columns = {name: _find_column(table, spellings[name]) for name in space.names}
         value_at, state_at = _find_column(table, ["value"]), table.column("state")
         for line, cells in table:

@@ -15,5 +15,8 @@ if TYPE_CHECKING:
     from dask_opt.storage.text._delimited import is_missing as is_missing
     from dask_opt.storage.text._delimited import is_number as is_number
     from dask_opt.storage.text._delimited import open_delimited as open_delimited
+    from dask_opt.storage.text._options import ReadKeywords as ReadKeywords
+    from dask_opt.storage.text._options import ReadNotes as ReadNotes
+    from dask_opt.storage.text._options import ReadOptions as ReadOptions
 else:
     __getattr__, __dir__ = lazy_exports(__name__)

@@ -18,6 +18,7 @@ from dask_opt.storage.text._decoding import (
     quote_for_message,
     to_number,
 )
+from dask_opt.storage.text._options import DELIMITER_NAMES, ReadNotes, ReadOptions
 
 MAX_COLUMNS = 1_000_000
 _MAX_ROW_LINES = 10_000
@@ -50,16 +51,10 @@ class DelimitedTable:
     """
 
     def __init__(
-        self,
-        file: TextFile,
-        *,
-        header: bool | None = None,
-        expect: Collection[str] = (),
-        delimiter: str | None = None,
-        decimal: str | None = None,
+        self, file: TextFile, options: ReadOptions, *, expect: Collection[str] = ()
     ) -> None:
-        if decimal not in (None, ".", ",") or (delimiter is not None and len(delimiter) != 1):
-            raise InputError("decimal must be '.' or ',', and delimiter one character")
+        header, delimiter, decimal = options.header, options.delimiter, options.decimal
+        self.options = options
         self.file = file
         lines, declared = _sample_lines(file)
         self.delimiter = delimiter or declared or _find_delimiter(lines)
@@ -79,6 +74,13 @@ class DelimitedTable:
     def __iter__(self) -> Iterator[Row]:
         yield from self.sample
         yield from map(self._fit, self._rows)
+
+    def notes(self) -> ReadNotes:
+        """How the table has been read so far."""
+        separator = DELIMITER_NAMES.get(self.delimiter, repr(self.delimiter))
+        choices = [f"{separator}-separated"] * (self.width > 1)
+        choices += ["decimal commas"] * (self.decimal == ",")
+        return ReadNotes([*choices, "no header" if self.header is None else "a header"])
 
     def column(self, name: str) -> int | None:
         """The position of a named column, in any letter case, or None."""
@@ -308,19 +310,15 @@ def _find_decimal(sample: list[Row]) -> str | None:
 @contextmanager
 def open_delimited(
     path: PathLike,
+    options: ReadOptions | None = None,
     *,
-    header: bool | None = None,
     expect: Collection[str] = (),
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
     lenient: bool = False,
 ) -> Iterator[DelimitedTable]:
     """Open a table, and find what is not given: its separator, decimal mark and header.
 
     The header is the row that holds most of the names in `expect`, if one holds any.
     """
-    with open_text(path, encoding=encoding, lenient=lenient) as file:
-        yield DelimitedTable(
-            file, header=header, expect=expect, delimiter=delimiter, decimal=decimal
-        )
+    options = options or ReadOptions()
+    with open_text(path, encoding=options.encoding, lenient=lenient) as file:
+        yield DelimitedTable(file, options, expect=expect)

@@ -19,14 +19,23 @@ def option(metavar: str, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, show_default=False)
 
 
-def _flag(name: str, kind: Any, metavar: str, text: str, **more: Any) -> inspect.Parameter:
-    flag = typer.Option(f"--{name.replace('_', '-')}", metavar=metavar, help=text, **more)
+def _flag(
+    name: str, kind: Any, metavar: str, text: str, alias: str = "", **more: Any
+) -> inspect.Parameter:
+    names = filter(None, [f"--{name.replace('_', '-')}", alias])
+    flag = typer.Option(*names, metavar=metavar, help=text, **more)
     return _keyword(name, Annotated[kind | None, flag], None)
 
 
 def _switch(name: str, text: str) -> inspect.Parameter:
     flag = typer.Option(f"--{name.replace('_', '-')}", help=text)
     return _keyword(name, Annotated[bool, flag], False)
+
+
+def _either(name: str, text: str) -> inspect.Parameter:
+    word = name.replace("_", "-")
+    flag = typer.Option(f"--{word}/--no-{word}", help=text, show_default=False)
+    return _keyword(name, Annotated[bool | None, flag], None)
 
 
 def _keyword(name: str, annotation: Any, default: object) -> inspect.Parameter:
@@ -50,6 +59,29 @@ _JOB_FLAGS = [
     _switch("no_dashboard", "Serve no live page."),
     _keyword("json", JsonFlag, False),
 ]
+_TABLE_FLAGS = [
+    _either("header", "Whether the first row names the columns."),
+    _either("row_names", "Whether the first column names the rows."),
+    _flag("delimiter", str, "CHAR", "The separator, or tab or space.", alias="--separator"),
+    _flag("decimal", str, ".|,", "The decimal mark."),
+    _flag("encoding", str, "NAME", "Of text that is not Unicode, such as cp1252."),
+]
+_MATRIX_FLAGS = [
+    *_TABLE_FLAGS,
+    _flag("index_base", int, "0|1", "The number of the first row in a list of entries."),
+    _either("triangle", "Whether the file holds one triangle, which is then mirrored."),
+    _flag("format", str, "NAME", "Where the file does not tell: dense, triplets, mtx, ..."),
+]
+
+
+def table_flags(command: Command) -> Command:
+    """Add the flags that say how a table is laid out. They are the keywords of `ReadOptions`."""
+    return with_flags(*(flag.name for flag in _TABLE_FLAGS))(command)
+
+
+def matrix_flags(command: Command) -> Command:
+    """Like `table_flags`, for a command that reads matrices."""
+    return with_flags(*(flag.name for flag in _MATRIX_FLAGS))(command)
 
 
 def job_command(command: Command) -> Command:
@@ -72,7 +104,7 @@ def with_flags(*names: str) -> Callable[[Command], Command]:
             unset = {name for name in added if values.get(name) is None}
             return command(**{name: value for name, value in values.items() if name not in unset})
 
-        parameters = [*own, *(flag for flag in _JOB_FLAGS if flag.name in added)]
+        parameters = [*own, *(flag for flag in _MATRIX_FLAGS + _JOB_FLAGS if flag.name in added)]
         vars(flagged)["__signature__"] = signature.replace(parameters=parameters)
         flagged.__annotations__ = {p.name: p.annotation for p in parameters}
         return flagged

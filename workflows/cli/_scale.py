@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dask_opt.workflows.cli._flags import job_command, option
+from dask_opt.workflows.cli._flags import job_command, matrix_flags, option
 
 
 def _switch(name: str, text: str) -> Any:
@@ -12,6 +12,7 @@ def _switch(name: str, text: str) -> Any:
 
 
 @job_command
+@matrix_flags
 def scale(
     inputs: Annotated[
         list[str] | None,

@@ -34,10 +34,11 @@ def _json_line(record: JobRecord, columns: Sequence[str]) -> dict[str, Any]:
 
 
 def print_job_messages(records: Sequence[JobRecord], run: RunOptions) -> None:
-    """Print what each job's solver had to say, such as why it stopped short."""
+    """Print how each job read its input, and what its solver had to say."""
     for record in records:
-        if run.progress and record.fields.get("message"):
-            print_message(f"{record.name}: {record.fields['message']}")
+        for key in ("reading", "message"):
+            if run.progress and record.fields.get(key):
+                print_message(f"{record.name}: {record.fields[key]}")
 
 
 def print_tally(records: Sequence[JobRecord], out: Path) -> None:

@@ -6,7 +6,13 @@ from typing import Any
 
 from dask_opt import InputError, Status
 from dask_opt.scaling import check_shape
-from dask_opt.storage import MatrixStore, convert_matrix, describe_matrix, is_store, open_store
+from dask_opt.storage import (
+    MatrixStore,
+    convert_and_describe,
+    describe_matrix,
+    is_store,
+    open_store,
+)
 from dask_opt.storage.matrix import folder_at
 from dask_opt.workflows.blocks import ClusterOperator
 from dask_opt.workflows.jobs import JobContext, fingerprint
@@ -27,7 +33,7 @@ def scale_in_blocks(
     context: JobContext, item: MatrixInput, settings: ScaleSettings, block_size: int
 ) -> dict[str, Any]:
     """The job for one matrix. It runs in the driver, and returns the job's fields."""
-    store, is_copy = _open_as_store(context, item)
+    store, is_copy, reading = _open_as_store(context, item)
     axes = AxisLabels(store.bins, store.labels, store.column_labels)
     checkpoint = _checkpoint_for(item, store, settings, block_size)
     resume = checkpoint.load()
@@ -54,6 +60,7 @@ def scale_in_blocks(
         if is_copy:
             folder_at(store.url).remove()
     return fields | {
+        "reading": reading,
         "blocks": operator.blocks,
         "passes": operator.passes,
         "traffic": operator.traffic,
@@ -61,17 +68,21 @@ def scale_in_blocks(
     }
 
 
-def _open_as_store(context: JobContext, item: MatrixInput) -> tuple[MatrixStore, bool]:
-    """The input as a store, and whether that is a copy, which a resumed run finds again."""
+def _open_as_store(context: JobContext, item: MatrixInput) -> tuple[MatrixStore, bool, str]:
+    """The input as a store, whether that is a copy, which a resumed run finds again, and how it
+    was read."""
     if not any(item.selection.values()) and is_store(item.source):
-        return open_store(item.source), False
+        store = open_store(item.source)
+        return store, False, f"read {store.shape[0]:,} x {store.shape[1]:,} from store"
     files = describe_matrix(item.source, **item.selection).files
     digest = fingerprint(files, {"source": item.source, **item.selection})
     url = f"{item.store_stem}.input-{hashlib.sha256(digest.encode()).hexdigest()[:8]}.zarr"
     with suppress(InputError):
-        return open_store(url), True
+        store = open_store(url)
+        return store, True, f"read {store.shape[0]:,} x {store.shape[1]:,} as the earlier run did"
     context.note("converting to a store")
-    return convert_matrix(item.source, url, **item.selection), True
+    store, reading = convert_and_describe(item.source, url, **item.selection)
+    return store, True, reading
 
 
 def _checkpoint_for(

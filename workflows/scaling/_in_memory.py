@@ -21,6 +21,7 @@ class LoadedMatrix:
     matrix: csr_array
     axes: AxisLabels
     weights: csr_array | None
+    reading: str
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class ScaledMatrix:
     #: None if the problem is infeasible.
     matrix: csr_array | None
     summary: SolveSummary
+    reading: str
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class InMemoryJob:
         weights = None if self.settings.weights is None else read_matrix(self.settings.weights)
         source = load_matrix(self.item.source, **self.item.selection)
         axes = AxisLabels(source.bins, source.labels, source.column_labels)
-        return LoadedMatrix(source.matrix, axes, weights)
+        return LoadedMatrix(source.matrix, axes, weights, source.reading)
 
     def solve(self, context: JobContext, loaded: LoadedMatrix) -> ScaledMatrix:
         context.note("solving")
@@ -62,14 +64,15 @@ class InMemoryJob:
         matrix = None if solution.answer is None else solution.answer.matrix
         heatmaps = _paint(window, before=loaded.matrix, after=matrix)
         show_heatmaps(context, heatmaps)
-        return ScaledMatrix(matrix, summarise(settings, solution, axes, heatmaps))
+        return ScaledMatrix(matrix, summarise(settings, solution, axes, heatmaps), loaded.reading)
 
     def write(self, scaled: ScaledMatrix) -> dict[str, Any]:
         store = None
         if scaled.matrix is not None:
             to = destination(self.item, scaled.summary)
             store = write_store(to.url, scaled.matrix, **to.annotations)
-        return write_report(self.item, self.settings, scaled.summary, store)
+        fields = write_report(self.item, self.settings, scaled.summary, store)
+        return fields | {"reading": scaled.reading}
 
 
 def _paint(window: HeatmapWindow, **matrices: csr_array | None) -> Heatmaps:

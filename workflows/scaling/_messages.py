@@ -1,12 +1,11 @@
-"""How `scale` and `spectral` pass on errors and the solvers' messages."""
+"""How `scale` and `spectral` pass on errors."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NoReturn
 
 from dask_opt import InputError
-from dask_opt.workflows import RunOptions, print_message
-from dask_opt.workflows.jobs import Job, JobsResult
+from dask_opt.workflows.jobs import Job
 
 
 @contextmanager
@@ -25,9 +24,3 @@ def unreadable_input_job(name: str, error: Exception) -> Job:
         raise error
 
     return Job(name=name, function=dict, load=refuse, small=True)
-
-
-def print_messages(result: JobsResult, run: RunOptions) -> None:
-    for record in result.records:
-        if run.progress and record.fields.get("message"):
-            print_message(f"{record.name}: {record.fields['message']}")

@@ -8,13 +8,14 @@ from typing import Any, Literal, Unpack
 from dask_opt import InputError, check_choice, check_count
 from dask_opt.scaling import MAX_ITERATIONS
 from dask_opt.storage import MatrixInfo, is_store
+from dask_opt.storage.text import ReadOptions
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.blocks import BLOCK_SIZE
-from dask_opt.workflows.jobs import Job, JobsResult, run_jobs
+from dask_opt.workflows.jobs import Job, JobsResult, print_job_messages, run_jobs
 from dask_opt.workflows.scaling._in_blocks import scale_in_blocks
 from dask_opt.workflows.scaling._in_memory import InMemoryJob
 from dask_opt.workflows.scaling._inputs import Header, MatrixInput, absolute_location, list_inputs
-from dask_opt.workflows.scaling._messages import print_messages, unreadable_input_job
+from dask_opt.workflows.scaling._messages import unreadable_input_job
 from dask_opt.workflows.scaling._settings import ScaleSettings, parse_target, read_blacklist
 
 _Path = str | os.PathLike[str]
@@ -52,6 +53,14 @@ def scale(
     by_chromosome: bool = False,
     resolution: int | None = None,
     bed: _Path | None = None,
+    header: bool | None = None,
+    row_names: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    index_base: int | None = None,
+    triangle: bool | None = None,
+    format: str | None = None,
     blocks: bool | None = None,
     block_size: int | None = None,
     store: _Path | None = None,
@@ -86,7 +95,7 @@ def scale(
         A BED file of regions that balancing masks.
     chromosomes, by_chromosome
         Scale these chromosomes, or all, each as a job of its own.
-    resolution, bed
+    resolution, bed, header, row_names, delimiter, decimal, encoding, index_base, triangle, format
         As in `dask_opt.storage.read_matrix`.
     blocks, block_size
         Whether workers share each matrix in blocks of about `block_size` nonzeros. By default
@@ -119,6 +128,10 @@ def scale(
     """
     run = RunOptions(**options)
     check_choice(method, "--method", tuple(MAX_ITERATIONS))
+    layout = ReadOptions(
+        header=header, row_names=row_names, delimiter=delimiter, decimal=decimal,
+        encoding=encoding, index_base=index_base, triangle=triangle, format=format,
+    )  # fmt: skip
     filters = {
         "ignore_diags": ignore_diags,
         "min_nnz": min_nnz,
@@ -158,7 +171,11 @@ def scale(
         store=None if store is None else os.fspath(store),
         chromosomes=_as_list(chromosomes),
         by_chromosome=by_chromosome,
-        selection={"resolution": resolution, "bed": bed and absolute_location(os.fspath(bed))},
+        selection={
+            "resolution": resolution,
+            "bed": bed and absolute_location(os.fspath(bed)),
+            **layout.given(),
+        },
     )
     sizes = [info.nnz for _, info in items if isinstance(info, MatrixInfo)]
     jobs = [
@@ -166,7 +183,7 @@ def scale(
     ]
     columns = ("objective", "residual", "iterations", "masked", "out")
     result = run_jobs(jobs, run, command="scale", columns=columns)
-    print_messages(result, run)
+    print_job_messages(result.records, run)
     return result
 
 

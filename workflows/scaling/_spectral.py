@@ -13,9 +13,16 @@ from dask_opt.storage import Table, read_table, write_atomically, write_store
 from dask_opt.storage.runs import format_csv
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.cluster import cluster_map
-from dask_opt.workflows.jobs import Job, JobContext, JobsResult, output_name, run_jobs
+from dask_opt.workflows.jobs import (
+    Job,
+    JobContext,
+    JobsResult,
+    output_name,
+    print_job_messages,
+    run_jobs,
+)
 from dask_opt.workflows.scaling._heatmaps import choose_window
-from dask_opt.workflows.scaling._messages import prefix_errors, print_messages, unreadable_input_job
+from dask_opt.workflows.scaling._messages import prefix_errors, unreadable_input_job
 from dask_opt.workflows.scaling._settings import parse_target
 
 COLUMNS = ("clusters", "sigma", "nonzeros", "strays", "accuracy", "adjusted_rand", "out")
@@ -102,7 +109,7 @@ def spectral(
         on_driver=shared,
     )
     result = run_jobs([job], run, command="spectral", columns=COLUMNS)
-    print_messages(result, run)
+    print_job_messages(result.records, run)
     return result
 
 
