@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from dask_opt.scaling._admm import LINEAR_SOLVERS as LINEAR_SOLVERS
     from dask_opt.scaling._affinity import rbf_affinity
     from dask_opt.scaling._balance import BalanceResult, balance
-    from dask_opt.scaling._balance import balance_solver as balance_solver
+    from dask_opt.scaling._balance_solver import balance_solver as balance_solver
     from dask_opt.scaling._blocks import BlockOperator as BlockOperator
     from dask_opt.scaling._blocks import CsrRows as CsrRows
     from dask_opt.scaling._blocks import EdgeList as EdgeList

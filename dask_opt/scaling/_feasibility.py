@@ -162,7 +162,7 @@ def _find_cut(
         )
         tails = np.concatenate([tails, found >> 32])
         heads = np.concatenate([heads, found & 0xFFFFFFFF])
-        graph = _graph(tails, heads, view.nodes)
+        graph = graph_of(tails, heads, view.nodes)
         overfull, neighbours = _minimum_cut(graph, supply, demand, slack)
         if not overfull.any():
             break
@@ -177,7 +177,7 @@ def _find_cut(
     return None
 
 
-def _graph(
+def graph_of(
     tails: IntArray, heads: IntArray, size: int, capacity: IntArray | None = None
 ) -> sp.csr_array:
     data = np.ones(tails.size, bool) if capacity is None else capacity.astype(np.int32)
@@ -202,7 +202,7 @@ def _minimum_cut(
     reached = np.zeros(2 * n + 1, bool)
     if short.size:
         tails, heads = graph.nonzero()
-        residual = _graph(
+        residual = graph_of(
             np.concatenate([tails, n + receivers, np.full(short.size, 2 * n)]),
             np.concatenate([n + heads, senders, short]),
             2 * n + 1,
@@ -223,7 +223,7 @@ def _maximum_flow(
     taken = np.ceil(demand / unit).astype(np.int64)
     tails, heads = graph.nonzero()
     source, sink, nodes = 2 * n, 2 * n + 1, np.arange(n)
-    network = _graph(
+    network = graph_of(
         np.concatenate([np.full(n, source), tails, n + nodes]),
         np.concatenate([nodes, n + heads, np.full(n, sink)]),
         2 * n + 2,

@@ -25,7 +25,7 @@ SINKHORN_STEPS = 4
 #: Most patterns that can be balanced need fewer steps than this.
 STEPS_BEFORE_FEASIBILITY_TEST = 8
 
-_DIVERGING = (
+DIVERGING = (
     "Some weights are still changing by large factors: the pattern lacks total support, or "
     "nearly, so entries that lie in no perfect matching only tend to 0."
 )
@@ -37,27 +37,34 @@ class _BalancePoint(NamedTuple):
     residual: float
 
 
+def initial_state(problem: ScalingProblem, iteration: int = 0) -> SolverState:
+    """Equal weights. A solve that starts again goes on counting from `iteration`."""
+    x = (problem.targets > 0) * 1.0
+    return SolverState(iteration, {"x": x, "change": 0.0, "start": iteration})
+
+
 def solve_knight_ruiz(
     problem: ScalingProblem, control: SolveControl, test: FeasibilityTest, *, newton: bool = True
 ) -> MethodResult:
     """Weights for a feasible problem; 0 where the target is."""
-    state = control.resume or SolverState(0, {"x": (problem.targets > 0) * 1.0, "change": 0.0})
+    state = control.resume or initial_state(problem)
     point, change = _evaluate(problem, state.variables["x"]), state.variables["change"]
-    iteration = state.iteration
+    iteration, start = state.iteration, state.variables.get("start", 0)
     while True:
-        control.save_state(iteration, x=point.x, change=change)
+        control.save_state(iteration, x=point.x, change=change, start=start)
+        steps = iteration - start
         status = control.stop_status(iteration, point.residual)
-        if status is None and iteration and change < 1e-15:
+        if status is None and steps and change < 1e-15:
             status = Status.STALLED
         if status is None and point.x.max() > LARGEST_WEIGHT:
             status = Status.NUMERICAL_ERROR
         if status is not None:
-            drifting = change > 0.2 and iteration > SINKHORN_STEPS + 1
-            return MethodResult(status, point.x, iteration, _DIVERGING if drifting else "")
-        if iteration >= STEPS_BEFORE_FEASIBILITY_TEST:
+            drifting = change > 0.2 and steps > SINKHORN_STEPS + 1
+            return MethodResult(status, point.x, iteration, DIVERGING if drifting else "")
+        if steps >= STEPS_BEFORE_FEASIBILITY_TEST:
             test.check_feasibility()
         following = None
-        if newton and (iteration >= SINKHORN_STEPS or point.residual < 0.3):
+        if newton and (steps >= SINKHORN_STEPS or point.residual < 0.3):
             following = _newton_step(problem, control, point)
         following = following or _sinkhorn_step(problem, point)
         change = float(np.abs((following.x - point.x) * reciprocal(point.x)).max())

@@ -4,7 +4,8 @@ A caller whose answer does not fit in memory takes the second step itself, block
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -39,6 +40,8 @@ class Candidate:
     formula: AnswerFormula | None
     tol: float
     test: FeasibilityTest
+    #: The solver that got here. Balancing may have posed the problem anew, with more bins masked.
+    solver: "ScalingSolver"
 
 
 class FormedAnswer(Protocol):
@@ -81,6 +84,8 @@ class ScalingSolution(Generic[Answer]):
     #: The multipliers or the weights, by node.
     vector: FloatArray
     infeasible_rows: IntArray
+    #: The bins that balancing masked beyond its filters, by reason.
+    masked_for_balance: Mapping[str, IntArray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -98,16 +103,18 @@ class ScalingSolver(ABC):
 
     def iterate(self, control: SolveControl) -> Candidate:
         """Run the method until it stops, or until the pattern proves infeasible."""
-        test = FeasibilityTest(self.problem, control.tol)
+        return self._iterate(control, FeasibilityTest(self.problem, control.tol))
+
+    def _iterate(self, control: SolveControl, test: FeasibilityTest) -> Candidate:
         try:
             if not test.can_be_deferred():
                 test.check_feasibility()
             result = self._run_method(control, test)
         except InfeasibleError:
             return Candidate(
-                MethodResult(Status.INFEASIBLE, np.empty(0), 0), None, control.tol, test
+                MethodResult(Status.INFEASIBLE, np.empty(0), 0), None, control.tol, test, self
             )
-        return Candidate(result, self._formula(result.vector), control.tol, test)
+        return Candidate(result, self._formula(result.vector), control.tol, test, self)
 
     def _form_in_memory(self, candidate: Candidate) -> InMemoryAnswer | None:
         if candidate.formula is None:
@@ -125,6 +132,11 @@ class ScalingSolver(ABC):
         self, candidate: Candidate, answer: Answer | None, name_row: RowNamer = str
     ) -> ScalingSolution[Answer]:
         """Decide the status from the sums of `answer`, which `candidate.formula` gave."""
+        return candidate.solver._check(candidate, answer, name_row)
+
+    def _check(
+        self, candidate: Candidate, answer: Answer | None, name_row: RowNamer
+    ) -> ScalingSolution[Answer]:
         result, test, tol = candidate.result, candidate.test, candidate.tol
         if answer is None or not test.is_proved_by(answer.node_sums):
             test.run()

@@ -75,6 +75,13 @@ def scale(
         bool, _switch("--trans-only", "balance: only contacts between chromosomes.")
     ] = False,
     blacklist: Annotated[str | None, option("BED", "balance: regions to mask.")] = None,
+    mask_infeasible: Annotated[
+        bool | None,
+        _switch(
+            "--mask-infeasible/--strict",
+            "balance: mask the bins that prevent a balance. By default in contact maps.",
+        ),
+    ] = None,
     chromosomes: Annotated[
         list[str] | None, option("NAME", "Scale this chromosome. Repeatable.", "--chromosome")
     ] = None,
@@ -133,6 +140,7 @@ def scale(
         cis_only=cis_only,
         trans_only=trans_only,
         blacklist=blacklist,
+        mask_infeasible=mask_infeasible,
         chromosomes=chromosomes or (),
         by_chromosome=by_chromosome,
         resolution=resolution,

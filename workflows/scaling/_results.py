@@ -4,7 +4,6 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from dask_opt import Status
 from dask_opt.storage import MatrixStore, write_atomically, write_matrix, write_weights
 from dask_opt.storage.matrix import Annotations, json_value
 from dask_opt.workflows.scaling._heatmaps import save_png
@@ -23,7 +22,7 @@ class Destination:
 
 def destination(item: MatrixInput, summary: SolveSummary) -> Destination:
     # An unconverged answer gets a name of its own, so that it never replaces a converged one.
-    suffix = ".zarr" if summary.fields.status == Status.OPTIMAL else ".unconverged.zarr"
+    suffix = ".zarr" if summary.converged else ".unconverged.zarr"
     annotations = Annotations(
         bins=summary.axes.bins,
         labels=summary.axes.labels,
@@ -43,7 +42,7 @@ def write_report(
     """
     fields, files = asdict(summary.fields) | {"out": None}, []
     if store is not None:
-        optimal = summary.fields.status == Status.OPTIMAL
+        optimal = summary.converged
         exports = [_export(item, store, suffix) for suffix in settings.export] if optimal else []
         fields |= {"out": store.url, "exports": exports}
         files = [store.url, *(path.partition("::")[0] for path in exports)]
@@ -56,6 +55,7 @@ def write_report(
         "masked_rows": summary.masked_rows,
         "masked_columns": summary.masked_columns,
         "infeasible_rows": summary.infeasible_rows,
+        "masked_for_balance": summary.masked_for_balance,
         "settings": summary.settings,
         "files": files,
         "source": [item.source, item.selection.get("chromosome")],

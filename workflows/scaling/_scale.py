@@ -49,6 +49,7 @@ def scale(
     cis_only: bool = False,
     trans_only: bool = False,
     blacklist: _Path | None = None,
+    mask_infeasible: bool | None = None,
     chromosomes: str | Sequence[str] = (),
     by_chromosome: bool = False,
     resolution: int | None = None,
@@ -93,6 +94,8 @@ def scale(
         As in `dask_opt.scaling.balance`. Only contact maps get its defaults; others get 0.
     blacklist
         A BED file of regions that balancing masks.
+    mask_infeasible
+        Mask the bins that prevent a balance. By default only in contact maps.
     chromosomes, by_chromosome
         Scale these chromosomes, or all, each as a job of its own.
     resolution, bed, header, row_names, delimiter, decimal, encoding, index_base, triangle, format
@@ -157,6 +160,7 @@ def scale(
         export=tuple(suffix.lower().lstrip(".") for suffix in _as_list(export)),
         region=region,
         plot=plot,
+        mask_infeasible=mask_infeasible,
     )
     if block_size is not None:
         block_size = check_count(block_size, "--block-size", least=1)

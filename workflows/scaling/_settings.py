@@ -37,7 +37,8 @@ class ScaleSettings:
     """The options of `scale` that shape a result.
 
     The fields' names and values go into the fingerprints of jobs and checkpoints. Renaming or
-    adding one makes the runs of an earlier release start again.
+    adding one makes the runs of an earlier release start again, unless `as_dict` leaves it out
+    while it has its default.
     """
 
     method: str
@@ -58,6 +59,8 @@ class ScaleSettings:
     export: tuple[str, ...] = ()
     region: str | None = None
     plot: bool = True
+    #: None masks the bins that prevent a balance in contact maps only.
+    mask_infeasible: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice(self.method, "--method", tuple(MAX_ITERATIONS))
@@ -69,6 +72,8 @@ class ScaleSettings:
         if self.region:
             parse_region(self.region)
         given = [*self.filters, *(["blacklist"] if self.blacklist else [])]
+        if self.mask_infeasible is not None:
+            given.append("mask_infeasible" if self.mask_infeasible else "strict")
         if given and self.method != "balance":
             raise InputError(f"--{given[0].replace('_', '-')} needs --method balance")
         if self.weights is not None and self.method == "balance":
@@ -77,7 +82,8 @@ class ScaleSettings:
             raise InputError("--linear-solver needs --method admm")
 
     def as_dict(self, *, without: Sequence[str] = ()) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in without}
+        unset = ["mask_infeasible"] if self.mask_infeasible is None else []
+        return {key: value for key, value in vars(self).items() if key not in (*without, *unset)}
 
     def control(
         self,
@@ -114,7 +120,11 @@ class ScaleSettings:
         return balance_solver(
             operator, view, self.filters_for(bins), **sums,
             blacklist=_overlapping_bins(self.blacklist, bins), add_diagonal=self.add_diagonal,
+            mask_infeasible=self.masks_infeasible(bins),
         )  # fmt: skip
+
+    def masks_infeasible(self, bins: Bins | None) -> bool:
+        return bins is not None if self.mask_infeasible is None else self.mask_infeasible
 
     def filters_for(self, bins: Bins | None) -> BalanceFilters:
         defaults = BalanceFilters(0, 0, 0, 0) if bins is None else BalanceFilters()

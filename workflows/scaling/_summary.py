@@ -1,12 +1,13 @@
 """What is kept of a solve besides the entries of its answer."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dask_opt import IntArray
+from dask_opt import IntArray, Status
 from dask_opt.scaling import ScalingSolution
 from dask_opt.storage import Bins
 from dask_opt.workflows.jobs import JobContext
@@ -58,6 +59,9 @@ class SolveSummary:
     masked_rows: IntArray
     masked_columns: IntArray
     infeasible_rows: IntArray
+    masked_for_balance: Mapping[str, IntArray]
+    #: Whether the answer has its sums. Under cis_only it may, though a chromosome is infeasible.
+    converged: bool
     #: The settings that held for this matrix, as JSON values.
     settings: dict[str, Any]
     #: The vectors for the store, by name.
@@ -82,6 +86,9 @@ def summarise(
         masked_rows=masked_rows,
         masked_columns=masked_columns,
         infeasible_rows=solution.infeasible_rows,
+        masked_for_balance=solution.masked_for_balance,
+        converged=solution.answer is not None
+        and solution.status in (Status.OPTIMAL, Status.INFEASIBLE),
         settings=_reported_settings(settings, axes.bins),
         vectors=vectors,
         axes=axes,
@@ -137,4 +144,5 @@ def _reported_settings(settings: ScaleSettings, bins: Bins | None) -> dict[str, 
         values[name] = "vector" if np.ndim(values[name]) else values[name]
     if settings.method == "balance":
         values |= dataclasses.asdict(settings.filters_for(bins))
+        values["mask_infeasible"] = settings.masks_infeasible(bins)
     return values
