@@ -6,6 +6,8 @@ from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
     from dask_opt.bayes._context import SpaceExhausted
+    from dask_opt.bayes._goal import MAX_METRIC_CONSTRAINTS as MAX_METRIC_CONSTRAINTS
+    from dask_opt.bayes._goal import MAX_OBJECTIVES as MAX_OBJECTIVES
     from dask_opt.bayes._goal import VALUE as VALUE
     from dask_opt.bayes._goal import Goal as Goal
     from dask_opt.bayes._gpflow import named_kernel as named_kernel
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
     from dask_opt.bayes._optimizer import MAX_ASK as MAX_ASK
     from dask_opt.bayes._optimizer import Optimizer
     from dask_opt.bayes._optimizer import check_pairings as check_pairings
+    from dask_opt.bayes._parameters import MAX_COLUMNS as MAX_COLUMNS
     from dask_opt.bayes._parameters import Categorical, Integer, Ordinal, Real
     from dask_opt.bayes._parameters import Parameter as Parameter
     from dask_opt.bayes._parameters import as_tuples as as_tuples
