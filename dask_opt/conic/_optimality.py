@@ -71,8 +71,8 @@ class OptimalityCheck:
         bounds = np.concatenate([cones.lower, cones.upper])
         b_unit, q_unit = _unit_of(b, bounds[np.isfinite(bounds)]), _unit_of(q, P.data * _unit_of(b))
         self._primal_scale = cones.group_norms(b) + np.minimum(_or_one(group_size), b_unit)
-        self._dual_scale = np.abs(q) + np.minimum(_or_one(column_size), q_unit)
-        self._objective_unit = b_unit * q_unit / sizes.max(initial=1.0)
+        self.dual_scale = np.abs(q) + np.minimum(_or_one(column_size), q_unit)
+        self.objective_unit = b_unit * q_unit / sizes.max(initial=1.0)
 
     def errors(self, point: PrimalDualPoint) -> OptimalityErrors:
         """How far `point` is from the optimality conditions."""
@@ -85,13 +85,13 @@ class OptimalityCheck:
         objective = dot(x, Px / 2 + problem.q)
         # The duality gap is the difference of these two, which could cancel by chance.
         from_dual, from_primal = dot(x, dual), dot(y, primal)
-        shares = np.abs(dual) / (self._dual_scale + np.abs(Px))
+        shares = np.abs(dual) / (self.dual_scale + np.abs(Px))
         return OptimalityErrors(
             objective=objective,
             dual_objective=objective - from_dual + from_primal,
             primal=float(np.max(problem.cones.group_norms(primal) / self._primal_scale, initial=0)),
             dual=float(shares.max()),
-            gap=(abs(from_dual) + abs(from_primal)) / (self._objective_unit + abs(objective)),
+            gap=(abs(from_dual) + abs(from_primal)) / (self.objective_unit + abs(objective)),
             worst_variable=int(shares.argmax()),
         )
 

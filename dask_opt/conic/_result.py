@@ -36,9 +36,12 @@ class ConicResult:
         ``optimal``, ``primal_infeasible`` or ``dual_infeasible``, each verified; or
         ``iteration_limit``, ``time_limit``, ``interrupted`` or ``numerical_error``.
     message
-        Empty if the status is ``optimal``. Otherwise why it is not, and what to try.
+        Why the status is not ``optimal``, and what to try; or that it is `estimated`. Else empty.
     method
         The method that gave this answer: ``"admm"``, ``"interior"`` or ``"low-rank"``.
+    estimated
+        True if it is only estimated, by Lanczos's method, that the point is in the PSD cones. The
+        low-rank method does so for a block that is too large to factorise.
     x, s, y
         The variables, the slack and the multiplier: Ax + s ≈ b and Px + q + Aᵀy ≈ 0, with s in
         the cones and y in their duals. At a limit they are the best point seen.
@@ -77,5 +80,6 @@ class ConicResult:
     approximate_projections: int
     message: str = field(default="", kw_only=True)
     method: str = field(default="admm", kw_only=True)
+    estimated: bool = field(default=False, kw_only=True)
     #: The scales that the solve ended with, for a warm start.
     _scales: FloatArray | None = field(default=None, repr=False)

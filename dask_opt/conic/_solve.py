@@ -20,6 +20,7 @@ from dask_opt import (
 from dask_opt.conic._admm import ADMMIterate
 from dask_opt.conic._admm_loop import ADMMLoop
 from dask_opt.conic._cones import Cone
+from dask_opt.conic._low_rank_conic import solve_conic_low_rank
 from dask_opt.conic._method import ConicSettings, Method, MethodName
 from dask_opt.conic._optimality import PrimalDualPoint
 from dask_opt.conic._problem import ConicProblem, build_problem
@@ -96,6 +97,7 @@ def solve_conic(
     problem = build_problem(P, q, A, b, cones)
     methods: dict[str, Method] = {
         "admm": partial(_solve_admm, warm_start=warm_start, direct=linear_solver == "direct"),
+        "low-rank": solve_conic_low_rank,
     }
     if method != "auto" and method not in methods:
         raise InputError(f"method {method!r} does not apply to this problem; use 'auto'")
