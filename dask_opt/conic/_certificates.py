@@ -5,14 +5,17 @@ rows or variables can make a feasible problem pass: one that passes is infeasibl
 when its entries change by a relative `MAX_RESIDUAL`.
 """
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dask_opt import FloatArray, Status
 from dask_opt.conic._admm import ADMMIterate
 from dask_opt.conic._anderson import Anderson
+from dask_opt.conic._certificate_newton import directions, multipliers, step_costs
 from dask_opt.conic._optimality import dot, norm
 from dask_opt.conic._problem import ConicProblem
 
@@ -24,6 +27,11 @@ SCREENING_TOL = 1e-2
 #: The iterates hold noise where a certificate has zeros. Entries below each of these shares of
 #: the largest are set to zero in turn.
 NOISE_CUTOFFS = (1e-10, 1e-5)
+#: Newton's method is also tried on a multiplier that fails the screening, if it has twice in a row
+#: come closer by this factor. That of a feasible problem settles.
+APPROACH = 1.15
+#: What successive tries of Newton's method trim from the multiplier.
+TRIMS = (0.1, 0.3, 0.0)
 
 
 @dataclass(frozen=True)
@@ -88,13 +96,17 @@ class CertificateSearch:
 
     On curved cones the differences converge only like a power of the iteration count. But a
     certificate solves the problem with b = 0 and q = 0, and ADMM on that problem, from so near a
-    start, usually converges linearly.
+    start, usually converges linearly. Where it does not, Newton's method takes over.
     """
 
     def __init__(self, iterate: ADMMIterate, out_of_time: Callable[[], bool]) -> None:
         self._iterate, self._out_of_time = iterate, out_of_time
         self._last_x = iterate.x_tilde
         self._next_try = 0.0
+        self._distances = 0.0, 0.0
+        self._trims = itertools.cycle(TRIMS)
+        self._primal_cost, self._dual_cost = step_costs(iterate)
+        self._newton_work = 0.0
 
     def find(self, iteration: int) -> Certificate | None:
         """A verified certificate from the present iterate, if it leads to one."""
@@ -103,22 +115,59 @@ class CertificateSearch:
         if iteration < self._next_try:
             return None
         self._next_try = 1.4 * iteration
-        for start, verify in self._starts(dx):
-            if found := self._polish(start, verify, steps=50 + iteration // 4):
-                return found
-        return None
+        steps = 50 + iteration // 4
+        return self._find_primal(iteration, steps) or self._find_dual(dx, iteration, steps)
 
-    def _starts(self, dx: FloatArray) -> Iterator[tuple[ADMMIterate, _Verify]]:
+    def _find_primal(self, iteration: int, steps: int) -> Certificate | None:
         iterate = self._iterate
-        for y in (-iterate.residual(), iterate.s - iterate.v):
+        multiplier = iterate.s - iterate.v
+        for y in (-iterate.residual(), multiplier):
             if _nearly_primal_certificate(iterate, y):
-                yield iterate.homogeneous(0 * dx, -y / norm(y)), _primal_certificate
+                start = iterate.homogeneous(np.zeros(len(iterate.x)), -y / norm(y))
+                if found := self._polish(
+                    start, lambda at: _primal_certificate(at, at.s - at.v), steps=steps
+                ):
+                    return found
                 break
+        if self._primal_cost == np.inf:
+            return None
+        before, last, now = *self._distances, _primal_distance(iterate, multiplier)
+        self._distances = last, now
+        if not (now < SCREENING_TOL or APPROACH**2 * now < APPROACH * last < before < 1):
+            return None
+        points = partial(multipliers, iterate, multiplier)
+        return self._newton(points, _primal_certificate, iteration, self._primal_cost)
+
+    def _find_dual(self, dx: FloatArray, iteration: int, steps: int) -> Certificate | None:
+        iterate = self._iterate
         for x in (dx, iterate.x_tilde):
             if _nearly_dual_certificate(iterate, x):
                 x = x / norm(x * iterate.lengths)
-                yield iterate.homogeneous(x, -(iterate.A @ x)), _dual_certificate
-                break
+                start, points = (
+                    iterate.homogeneous(x, -(iterate.A @ x)),
+                    partial(directions, iterate, x.copy()),
+                )
+                found = self._polish(
+                    start, lambda at: _dual_certificate(at, at.x_tilde), steps=steps
+                )
+                return found or self._newton(points, _dual_certificate, iteration, self._dual_cost)
+        return None
+
+    def _newton(
+        self,
+        points: Callable[[float], Iterator[FloatArray]],
+        verify: Callable[[ADMMIterate, FloatArray], Certificate | None],
+        iteration: int,
+        step_cost: float,
+    ) -> Certificate | None:
+        # The steps wait for iterations that cost as much, so that they cannot swamp a solve.
+        if iteration < self._newton_work + 2 * step_cost:
+            return None
+        for point in points(next(self._trims)):
+            self._newton_work += step_cost
+            if (found := verify(self._iterate, point)) or self._out_of_time():
+                return found
+        return None
 
     def _polish(self, iterate: ADMMIterate, verify: _Verify, *, steps: int) -> Certificate | None:
         anderson = Anderson(iterate.v)
@@ -139,17 +188,20 @@ class CertificateSearch:
         return None
 
 
-def _nearly_primal_certificate(iterate: ADMMIterate, y: FloatArray) -> bool:
-    """Whether the scaled y nearly proves primal infeasibility.
-
-    It must show that any feasible x is far larger than the size of b suggests.
-    """
-    problem, unscaled = iterate.problem, y * iterate.scales
+def _primal_distance(iterate: ADMMIterate, y: FloatArray) -> float:
+    """The size of x that b suggests, over the least size that the scaled y allows a feasible x."""
+    problem = iterate.problem
     bounds = _active_bounds(problem, y) * iterate.scales[: problem.cones.scalars]
     reach = norm(iterate.A.T @ y / iterate.lengths) * (norm(iterate.b) + norm(bounds))
-    if not reach < -SCREENING_TOL * _support(problem, unscaled):
+    margin = -_support(problem, y * iterate.scales)
+    return reach / margin if margin > 0 else np.inf
+
+
+def _nearly_primal_certificate(iterate: ADMMIterate, y: FloatArray) -> bool:
+    """Whether the scaled y nearly proves primal infeasibility."""
+    if not _primal_distance(iterate, y) < SCREENING_TOL:
         return False
-    return norm(problem.cones.project_recession(-y, iterate.scales)) < 0.1 * norm(y)
+    return norm(iterate.problem.cones.project_recession(-y, iterate.scales)) < 0.1 * norm(y)
 
 
 def _nearly_dual_certificate(iterate: ADMMIterate, x: FloatArray) -> bool:
@@ -170,24 +222,24 @@ def _nearly_dual_certificate(iterate: ADMMIterate, x: FloatArray) -> bool:
     return norm(ds - cones.project_recession(ds, iterate.scales)) <= tol
 
 
-def _primal_certificate(iterate: ADMMIterate) -> Certificate | None:
+def _primal_certificate(iterate: ADMMIterate, y: FloatArray) -> Certificate | None:
+    """The certificate that the scaled y gives without its noise."""
     problem, cones = iterate.problem, iterate.problem.cones
-    scaled = iterate.s - iterate.v
     # Project onto the dual cone again, so that rounding is relative to y and not to s.
-    scaled += cones.project_recession(-scaled, iterate.scales)
+    scaled = y + cones.project_recession(-y, iterate.scales)
     sizes = cones.node_sizes(scaled)
     for cut in NOISE_CUTOFFS:
         # Setting a node's rows to zero is a scaling, so y stays in any symmetric cone.
-        y = scaled * cones.row_scales(iterate.node_scales * (sizes > cut * sizes.max()))
-        if proves_primal_infeasible(problem, y):
-            return Certificate(Status.PRIMAL_INFEASIBLE, y / -_support(problem, y))
+        clean = scaled * cones.row_scales(iterate.node_scales * (sizes > cut * sizes.max()))
+        if proves_primal_infeasible(problem, clean):
+            return Certificate(Status.PRIMAL_INFEASIBLE, clean / -_support(problem, clean))
     return None
 
 
-def _dual_certificate(iterate: ADMMIterate) -> Certificate | None:
-    sizes = np.abs(iterate.x_tilde) * iterate.lengths
+def _dual_certificate(iterate: ADMMIterate, direction: FloatArray) -> Certificate | None:
+    sizes = np.abs(direction) * iterate.lengths
     for cut in NOISE_CUTOFFS:
-        x = iterate.x_tilde * (sizes > cut * sizes.max())
+        x = direction * (sizes > cut * sizes.max())
         if proves_dual_infeasible(iterate.problem, x):
             return Certificate(Status.DUAL_INFEASIBLE, x / -dot(iterate.problem.q, x))
     return None
