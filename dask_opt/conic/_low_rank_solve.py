@@ -1,5 +1,8 @@
 """The low-rank method on an SDP's entries: when it pays, and a result that stays in factors."""
 
+import math
+import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +14,7 @@ from dask_opt.conic._low_rank_check import FactoredPoint
 from dask_opt.conic._low_rank_problem import SparseSDP, find_rank_ones, find_spheres
 from dask_opt.conic._method import ConicSettings, describe_ending
 from dask_opt.conic._optimality import OptimalityErrors
+from dask_opt.conic._result import ConicProgress
 
 #: Under this many linked rows, the other methods take a moment and give more digits.
 LEAST_ORDER = 100
@@ -64,7 +68,7 @@ def low_rank_pays(sdp: SparseSDP, tol: float) -> bool:
     entries = np.count_nonzero(np.isin(sdp.matrix, others))
     return bool(
         order >= LEAST_PENALISED_ORDER
-        and entries <= order**2 / 50
+        and entries <= order**2 / 20
         and sdp.order - order <= 2 * order
     )
 
@@ -85,8 +89,17 @@ def describe_low_rank_ending(
     return message.replace(REMEDIES[Status.STALLED], _STALL_REMEDY)
 
 
-def solve_on_factors(sdp: SparseSDP, settings: ConicSettings) -> FactoredResult:
-    """Solve with no array of a block's full size."""
+def solve_on_factors(
+    sdp: SparseSDP,
+    *,
+    tol: float = 1e-4,
+    max_iterations: int = 20_000,
+    time_limit: float | None = None,
+    callback: Callable[[ConicProgress], object] | None = None,
+) -> FactoredResult:
+    """Solve with no array of a block's full size. The options are `solve_conic`'s, checked."""
+    seconds = math.inf if time_limit is None else time_limit
+    settings = ConicSettings(tol, max_iterations, seconds, True, callback, time.perf_counter())
 
     def report(iteration: int, point: FactoredPoint) -> bool:
         figures = point.objective, point.dual_objective, point.primal, point.dual, point.gap

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dask_opt import LARGEST_ENTRY, BoolArray, FloatArray, IntArray
-from dask_opt.conic import MAX_ORDER, MAX_ROWS
+from dask_opt.conic import MAX_FACTORED_ORDER, MAX_ROWS
 from dask_opt.storage import PathLike, check_memory
-from dask_opt.storage.matrix import SDPProblem, packed_block_lengths
+from dask_opt.storage.matrix import SDPProblem, describe_oversize
 from dask_opt.storage.text import TextFile, open_text, quote_for_message, to_number
 
 MAX_VARIABLES = 50_000_000
@@ -48,8 +48,9 @@ def read_sdpa(path: PathLike) -> SDPProblem:
         _skip_title(file)
         (m,) = _header_counts(file, 1, "the number of variables", 1, MAX_VARIABLES)
         (blocks,) = _header_counts(file, 1, "the number of blocks", 1, MAX_BLOCKS)
-        sizes = _header_counts(file, blocks, "the block sizes", -MAX_ROWS, MAX_ORDER)
-        _check_sizes(file, sizes)
+        sizes = _header_counts(file, blocks, "the block sizes", -MAX_ROWS, MAX_FACTORED_ORDER)
+        if cause := describe_oversize(sizes):
+            raise file.error(cause)
         c = np.array(_header_numbers(file, m, "the objective"))
         body = _read_body(file)
         if _is_dense(file, body, m, sizes):
@@ -103,12 +104,6 @@ def _header_counts(file: TextFile, count: int, what: str, low: int, high: int) -
             limit = high if value > 0 else low
             raise file.error(f"{value:,.15g} is past the limit of {limit:,} for {what}")
     return tuple(map(int, numbers))
-
-
-def _check_sizes(file: TextFile, sizes: tuple[int, ...]) -> None:
-    rows = int(packed_block_lengths(sizes).sum())
-    if rows > MAX_ROWS:
-        raise file.error(f"the blocks' triangles hold {rows:,} entries; the limit is {MAX_ROWS:,}")
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,10 @@ if TYPE_CHECKING:
     from dask_opt.storage.matrix._labelled import LabelledMatrix as LabelledMatrix
     from dask_opt.storage.matrix._labelled import MatrixInfo as MatrixInfo
     from dask_opt.storage.matrix._sdp_problem import SDPProblem as SDPProblem
+    from dask_opt.storage.matrix._sdp_problem import can_pack as can_pack
+    from dask_opt.storage.matrix._sdp_problem import describe_oversize as describe_oversize
     from dask_opt.storage.matrix._sdp_problem import packed_block_lengths as packed_block_lengths
+    from dask_opt.storage.matrix._sdp_problem import stack_blocks as stack_blocks
     from dask_opt.storage.matrix._sdp_solution import SDPSolution as SDPSolution
     from dask_opt.storage.matrix._sdp_solution import read_solution as read_solution
     from dask_opt.storage.matrix._sdp_solution import solution_input_name as solution_input_name

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from dask_opt import FloatArray, InputError, IntArray, check_vector
 from dask_opt.conic import (
+    MAX_FACTORED_ORDER,
     MAX_ORDER,
     MAX_ROWS,
     Cone,
     NonnegativeCone,
     PSDCone,
+    SparseSDP,
     packed_index,
     smat,
 )
@@ -24,6 +26,19 @@ def packed_block_lengths(sizes: Sequence[int]) -> IntArray:
     """The rows that each block takes when packed. A negative size marks a diagonal block."""
     n = np.array(sizes, dtype=np.int64)
     return np.where(n < 0, -n, n * (n + 1) // 2)
+
+
+def can_pack(sizes: Sequence[int]) -> bool:
+    """Whether `solve_conic`, which holds each block's whole triangle, takes these blocks."""
+    return max(sizes) <= MAX_ORDER and int(packed_block_lengths(sizes).sum()) <= MAX_ROWS
+
+
+def describe_oversize(sizes: Sequence[int]) -> str:
+    """Why no method takes blocks of these sizes, or nothing if one does."""
+    order = sum(map(abs, sizes))
+    if order <= MAX_FACTORED_ORDER or can_pack(sizes):
+        return ""
+    return f"the blocks have {order:,} rows in all; the limit is {MAX_FACTORED_ORDER:,}"
 
 
 def unpack_blocks(sizes: Sequence[int], packed: FloatArray) -> tuple[FloatArray, ...]:
@@ -71,10 +86,12 @@ class SDPProblem:
 
     def __post_init__(self) -> None:
         sizes = tuple(_whole_numbers(self.block_sizes, "block_sizes").tolist())
-        if not sizes or 0 in sizes or max(sizes) > MAX_ORDER or min(sizes) < -MAX_ROWS:
-            raise InputError(f"block_sizes must be from {-MAX_ROWS:,} to {MAX_ORDER:,}, and not 0")
-        if packed_block_lengths(sizes).sum() > MAX_ROWS:
-            raise InputError(f"the blocks' triangles may hold at most {MAX_ROWS:,} entries")
+        if not sizes or 0 in sizes or max(sizes) > MAX_FACTORED_ORDER or min(sizes) < -MAX_ROWS:
+            raise InputError(
+                f"block_sizes must be from {-MAX_ROWS:,} to {MAX_FACTORED_ORDER:,}, and not 0"
+            )
+        if cause := describe_oversize(sizes):
+            raise InputError(cause)
         object.__setattr__(self, "block_sizes", sizes)
         for name in ("c", "value"):
             object.__setattr__(self, name, check_vector(getattr(self, name), name))
@@ -98,6 +115,12 @@ class SDPProblem:
 
     def to_conic(self) -> tuple[None, FloatArray, sp.csc_array, FloatArray, list[Cone]]:
         """P, q, A, b and the cones for `solve_conic`, whose s is then X and whose y is Y."""
+        if not can_pack(self.block_sizes):
+            raise InputError(
+                f"solve_conic takes blocks up to order {MAX_ORDER:,}, whose triangles hold at most "
+                f"{MAX_ROWS:,} entries. Larger ones need solve_sdp or dask-opt sdp, with the "
+                "method 'low-rank' or 'auto'."
+            )
         lengths = packed_block_lengths(self.block_sizes)
         diagonal = np.array(self.block_sizes)[self.block] < 0
         rows = (np.cumsum(lengths) - lengths)[self.block]
@@ -111,3 +134,16 @@ class SDPProblem:
     def blocks(self, packed: FloatArray) -> tuple[FloatArray, ...]:
         """The blocks of X from a result's s, or of Y from its y; a diagonal block as a vector."""
         return unpack_blocks(self.block_sizes, packed)
+
+
+def stack_blocks(problem: SDPProblem) -> SparseSDP:
+    """The problem for the low-rank method, with its blocks along one diagonal."""
+    orders = np.abs(problem.block_sizes)
+    if (order := int(orders.sum())) > MAX_FACTORED_ORDER:
+        raise InputError(
+            f"method 'low-rank' takes at most {MAX_FACTORED_ORDER:,} rows, and the blocks have "
+            f"{order:,}; use method 'auto'"
+        )
+    first = (np.cumsum(orders) - orders)[problem.block]
+    row, column = first + problem.row, first + problem.column
+    return SparseSDP.from_entries(problem.c, order, problem.matrix, row, column, problem.value)

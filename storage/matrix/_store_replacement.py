@@ -15,6 +15,8 @@ from dask_opt.storage.matrix._arrays import METADATA
 from dask_opt.storage.matrix._folder import Folder
 
 FORMAT_VERSION = 1
+#: The kinds of store that also have a later version.
+NEWEST_VERSIONS = {"solution": 2}
 #: The root group's attribute that holds our manifest. The other attributes are anndata's.
 MANIFEST_KEY = "dask_opt"
 
@@ -30,10 +32,10 @@ def read_manifest(folder: Folder, name: str, kind: str = "matrix") -> dict[str, 
         return None
     if found != kind:
         return None
-    if version > FORMAT_VERSION:
+    if version > (newest := NEWEST_VERSIONS.get(kind, FORMAT_VERSION)):
         raise InputError(
             f"{name}: this {kind} store has format version {version}, and this dask-opt reads "
-            f"up to version {FORMAT_VERSION}. Upgrade dask-opt."
+            f"up to version {newest}. Upgrade dask-opt."
         )
     return dict(manifest)
 

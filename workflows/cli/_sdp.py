@@ -1,12 +1,15 @@
 """The command ``sdp``."""
 
-from typing import Annotated, Literal, Unpack, cast
+from typing import TYPE_CHECKING, Annotated, Literal, Unpack, cast
 
 import typer
 
 from dask_opt import InputError
 from dask_opt.workflows import RunKeywords
 from dask_opt.workflows.cli._flags import job_command
+
+if TYPE_CHECKING:
+    from dask_opt.conic import MethodName
 
 
 @job_command
@@ -18,6 +21,13 @@ def sdp(
     example: Annotated[
         str | None, typer.Option(metavar="NAME", help="Solve the bundled example: maxcut.")
     ] = None,
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="auto|admm|interior|low-rank",
+            help="auto picks one from each problem's sizes and structure.",
+        ),
+    ] = "auto",
     tol: Annotated[
         float, typer.Option(help="The relative residuals and gap that count as optimal.")
     ] = 1e-4,
@@ -46,6 +56,7 @@ def sdp(
 
     return solve_sdp(
         files or {"maxcut": relaxation(random_graph(500))},
+        method=cast("MethodName", method),
         tol=tol,
         max_iterations=max_iterations,
         time_limit=time_limit,

@@ -1,14 +1,17 @@
 """Max-cut by Goemans and Williamson's relaxation.
 
-Run it as ``python -m dask_opt.workflows.examples.maxcut``.
+Run it as ``python -m dask_opt.workflows.examples.maxcut [NODES]``.
 """
+
+import sys
+import tempfile
 
 import numpy as np
 import scipy.sparse as sp
 
 from dask_opt import BoolArray, FloatArray
-from dask_opt.conic import solve_conic
-from dask_opt.storage import SDPProblem
+from dask_opt.storage import SDPProblem, read_solution
+from dask_opt.workflows import solve_sdp
 
 
 def random_graph(nodes: int, *, degree: float = 8, seed: int = 0) -> sp.csr_array:
@@ -40,8 +43,15 @@ def round_cut(
 ) -> tuple[BoolArray, float]:
     """The side of each node in the best of many cuts by random hyperplanes, and its weight."""
     values, vectors = np.linalg.eigh(Y)
-    normals = np.random.default_rng(seed).standard_normal((len(Y), trials))
-    signs = np.where((vectors * np.sqrt(np.maximum(values, 0))) @ normals > 0, 1.0, -1.0)
+    return round_factor(weights, vectors * np.sqrt(np.maximum(values, 0)), trials=trials, seed=seed)
+
+
+def round_factor(
+    weights: sp.csr_array, R: FloatArray, *, trials: int = 200, seed: int = 0
+) -> tuple[BoolArray, float]:
+    """As `round_cut` for Y = RRᵀ, with no array of Y's size."""
+    normals = np.random.default_rng(seed).standard_normal((R.shape[1], trials))
+    signs = np.where(R @ normals > 0, 1.0, -1.0)
     cuts = (weights.sum() - np.sum(signs * (weights @ signs), axis=0)) / 4
     return signs[:, cuts.argmax()] > 0, float(cuts.max())
 
@@ -49,12 +59,15 @@ def round_cut(
 def main(nodes: int = 500) -> None:
     """Bound the largest cut of a random graph, and find one that comes close."""
     weights = random_graph(nodes)
-    problem = relaxation(weights)
-    result = solve_conic(*problem.to_conic())
-    _, cut = round_cut(weights, problem.blocks(result.y)[0])
-    print(f"{nodes} nodes, {weights.nnz // 2} edges: {result.status} in {result.seconds:.1f} s")
-    print(f"The relaxation bounds every cut by {result.objective:.1f}. Rounding found {cut:.0f}.")
+    with tempfile.TemporaryDirectory() as out:
+        problems = {"cut": relaxation(weights)}
+        run = solve_sdp(problems, method="low-rank", out=out, progress=False, dashboard=False)
+        solution = read_solution(run.records[0].fields["out"])
+    assert solution.Y_factors is not None
+    _, cut = round_factor(weights, solution.Y_factors[0])
+    print(f"{nodes} nodes, {weights.nnz // 2} edges: {solution.status}")
+    print(f"The relaxation bounds every cut by {solution.objective:.1f}. Rounding found {cut:.0f}.")
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:2]))

@@ -8,12 +8,18 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Unpack
 
 from dask_opt import InputError
-from dask_opt.conic import ConicProgress, ConicResult, check_conic_options, solve_conic
-from dask_opt.storage import PathLike, check_memory, is_url
+from dask_opt.conic import (
+    ConicProgress,
+    ConicResult,
+    FactoredResult,
+    MethodName,
+    check_conic_method,
+    check_conic_options,
+)
+from dask_opt.storage import PathLike, is_url
 from dask_opt.storage.formats import read_sdpa
 from dask_opt.storage.matrix import (
     SDPProblem,
-    packed_block_lengths,
     solution_input_name,
     summarize_sdp_result,
     write_sdp_solution,
@@ -27,16 +33,16 @@ from dask_opt.workflows.jobs import (
     print_job_messages,
     run_jobs,
 )
+from dask_opt.workflows.sdp._problem import SDPSettings, solve_problem
 
 COLUMNS = ("objective", "primal_residual", "dual_residual", "gap", "iterations")
-#: The solver's peak memory for each entry of the blocks' triangles.
-BYTES_PER_ROW = 250
 _SUFFIX = re.compile(r"\.dat(-s)?(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 
 def solve_sdp(
     inputs: PathLike | Iterable[PathLike] | Mapping[str, SDPProblem],
     *,
+    method: MethodName = "auto",
     tol: float = 1e-4,
     max_iterations: int = 20_000,
     time_limit: float | None = None,
@@ -52,8 +58,9 @@ def solve_sdp(
     ----------
     inputs
         SDPA files and folders of them, or a mapping from names to `SDPProblem` objects.
-    tol, max_iterations, time_limit, projection
-        As in `dask_opt.conic.solve_conic`, for each problem.
+    method, tol, max_iterations, time_limit, projection
+        As in `dask_opt.conic.solve_conic`, for each problem. Here the low-rank method keeps to
+        factors from the file to the store, so it takes far larger blocks.
     **options
         Where to run and to write: `out`, `client`, `scheduler`, `workers` and so on.
 
@@ -61,7 +68,8 @@ def solve_sdp(
     -------
     JobsResult
         A record for each problem. Its fields are ``status``, ``objective``, ``dual_objective``,
-        ``primal_residual``, ``dual_residual``, ``gap``, ``iterations``, ``message`` and ``out``.
+        ``primal_residual``, ``dual_residual``, ``gap``, ``iterations``, ``method``, ``estimated``,
+        ``message`` and ``out``.
 
     Examples
     --------
@@ -73,8 +81,10 @@ def solve_sdp(
     optimal
     """
     tol, max_iterations, seconds = check_conic_options(tol, max_iterations, time_limit, projection)
+    check_conic_method(method)
     run = RunOptions(**options)
-    settings = _SDPSettings(
+    settings = SDPSettings(
+        method=method,
         tol=tol,
         max_iterations=max_iterations,
         time_limit=None if seconds == float("inf") else seconds,
@@ -130,21 +140,11 @@ def _store_paths(names: Iterable[str], out: Path) -> Iterator[Path]:
             yield unique
 
 
-@dataclass(frozen=True, kw_only=True)
-class _SDPSettings:
-    """Keywords of `solve_conic`. Their names are part of a job's fingerprint, and of its store."""
-
-    tol: float
-    max_iterations: int
-    time_limit: float | None
-    projection: Literal["auto", "exact"]
-
-
 class _SolvedSDP(NamedTuple):
     """What a worker sends back."""
 
     block_sizes: tuple[int, ...]
-    result: ConicResult
+    result: ConicResult | FactoredResult
 
 
 @dataclass(frozen=True)
@@ -154,7 +154,7 @@ class _SDPTask:
     name: str
     source: str | SDPProblem
     store: Path
-    settings: _SDPSettings
+    settings: SDPSettings
 
     def job(self) -> Job:
         # A file is fingerprinted by its size and time of change, and a problem by its arrays.
@@ -165,31 +165,28 @@ class _SDPTask:
             load=self.load,
             finish=self.save,
             inputs=[self.source] if isinstance(self.source, str) else [],
-            settings={**vars(self.settings), "store": self.store.name, "problem": problem},
+            settings={**self.settings.recorded(), "store": self.store.name, "problem": problem},
             outputs=[self.store / "zarr.json"],
         )
 
-    def load(self) -> tuple[str, SDPProblem, _SDPSettings]:
+    def load(self) -> tuple[str, SDPProblem, SDPSettings]:
         problem = read_sdpa(self.source) if isinstance(self.source, str) else self.source
         return self.name, problem, self.settings
 
     def save(self, solved: _SolvedSDP) -> dict[str, Any]:
-        attrs = {"input": self.name, **vars(self.settings)}
+        attrs = {"input": self.name, **self.settings.recorded()}
         write_sdp_solution(self.store, solved.block_sizes, solved.result, attrs)
         figures = summarize_sdp_result(solved.result)
         return {**figures, "message": solved.result.message, "out": str(self.store)}
 
 
 def _solve(
-    context: JobContext, name: str, problem: SDPProblem, settings: _SDPSettings
+    context: JobContext, name: str, problem: SDPProblem, settings: SDPSettings
 ) -> _SolvedSDP:
-    rows = int(packed_block_lengths(problem.block_sizes).sum())
-    check_memory(name, "solving this", BYTES_PER_ROW * rows, "Fewer workers would leave it more.")
-
     def report(now: ConicProgress) -> None:
         context.report(
             now.iteration, primal=now.primal_residual, dual=now.dual_residual, gap=now.gap
         )
 
-    result = solve_conic(*problem.to_conic(), callback=report, **vars(settings))
+    result = solve_problem(name, problem, settings, report)
     return _SolvedSDP(problem.block_sizes, result)
