@@ -118,6 +118,19 @@ class ConeProduct:
             fresh.project(v[rows], out[rows], 0.0)
         return out
 
+    def select(self, groups: BoolArray, lower: FloatArray, upper: FloatArray) -> "ConeProduct":
+        """The product of the marked groups, with new bounds on the scalar rows."""
+        counts = self.scalars, len(self._soc_sizes), len(self.nonsymmetric)
+        scalars, second_order, triples, blocks = np.split(groups, np.cumsum(counts))
+        alphas = self.nonsymmetric.alphas[triples]
+        return ConeProduct(
+            lower[scalars],
+            upper[scalars],
+            self._soc_sizes[second_order].tolist(),
+            list(itertools.compress(self.orders, blocks)),
+            NonsymmetricCones(np.count_nonzero(alphas == 0), alphas[alphas > 0].tolist()),
+        )
+
     def recession_bounds(self) -> tuple[FloatArray, FloatArray]:
         """The scalar rows' bounds with each finite one moved to zero."""
         lower, upper = (np.where(np.isinf(side), side, 0.0) for side in (self.lower, self.upper))

@@ -7,7 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import FloatArray, InputError, IntArray, check_matrix, check_symmetric, check_vector
+from dask_opt import (
+    LARGEST_ENTRY,
+    FloatArray,
+    InputError,
+    IntArray,
+    check_matrix,
+    check_symmetric,
+    check_vector,
+)
 from dask_opt.conic._cone_product import ConeProduct, arrange_rows
 from dask_opt.conic._cones import MAX_ROWS, Cone
 from dask_opt.conic._linear_system import is_positive_semidefinite
@@ -15,7 +23,10 @@ from dask_opt.conic._linear_system import is_positive_semidefinite
 
 @dataclass(frozen=True)
 class ConicProblem:
-    """Minimise ½xᵀPx + qᵀx subject to Ax + s = b with s in `cones`."""
+    """Minimise ½xᵀPx + qᵀx subject to Ax + s = b with s in `cones`.
+
+    b is infinite in rows that limit nothing, until `solve_with_bounds` has removed those.
+    """
 
     P: sp.csc_array
     q: FloatArray
@@ -36,7 +47,7 @@ class ConicProblem:
 def build_problem(P: Any, q: Any, A: Any, b: Any, cones: Iterable[Cone]) -> ConicProblem:
     """Check the arguments of `solve_conic` and arrange the rows."""
     cones, m = _checked_cones(cones)
-    q, b = _checked_costs(q), check_vector(b, "b")
+    q, b = _checked_costs(q), check_vector(b, "b", infinite=True)
     n = len(q)
     if n == 0:
         raise InputError("q is empty, so the problem has no variables")
@@ -50,7 +61,32 @@ def build_problem(P: Any, q: Any, A: Any, b: Any, cones: Iterable[Cone]) -> Coni
     place = np.empty(m, dtype=np.int32)
     place[rows] = np.arange(len(rows), dtype=np.int32)
     A = sp.csc_array((A.data, place[A.indices], A.indptr), shape=(len(rows), n))
-    return ConicProblem(P, q, A, b[rows], product, rows.astype(np.int32), m)
+    return ConicProblem(
+        P, q, A, _checked_limits(b, product, rows), product, rows.astype(np.int32), m
+    )
+
+
+def _checked_limits(given: FloatArray, cones: ConeProduct, rows: IntArray) -> FloatArray:
+    """b in the solver's order. Numbers past `LARGEST_ENTRY` become infinite, there and in boxes."""
+    b = given[rows]
+    cones.lower[cones.lower < -LARGEST_ENTRY] = -np.inf
+    cones.upper[cones.upper > LARGEST_ENTRY] = np.inf
+    huge = np.flatnonzero(np.abs(b) > LARGEST_ENTRY)
+    if not len(huge):
+        return b
+    heads = cones.node_rows[cones.scalars : cones.nonsymmetric_nodes.start]
+    open_above = np.append(np.flatnonzero(np.isinf(cones.upper)), heads)
+    open_below = np.flatnonzero(np.isinf(cones.lower))
+    allowed = np.where(b[huge] > 0, np.isin(huge, open_above), np.isin(huge, open_below))
+    if not allowed.all():
+        row = rows[huge[~allowed]].min()
+        raise InputError(
+            f"b[{row}] is {given[row]}. An entry beyond {LARGEST_ENTRY:g} in size must lift a "
+            "limit, as in x ≤ inf: it cannot be a limit that nothing meets, as in x ≤ -inf, or be "
+            "part of an equality, a matrix, or an exponential or power cone"
+        )
+    b[huge] *= np.inf
+    return b
 
 
 def _checked_cones(cones: Any) -> tuple[list[Cone], int]:

@@ -20,6 +20,7 @@ from dask_opt import (
 from dask_opt.conic._admm import ADMMIterate
 from dask_opt.conic._admm_loop import ADMMLoop
 from dask_opt.conic._cones import Cone
+from dask_opt.conic._far_bounds import solve_with_bounds, starting_slack
 from dask_opt.conic._low_rank_conic import solve_conic_low_rank
 from dask_opt.conic._method import ConicSettings, Method, MethodName
 from dask_opt.conic._optimality import PrimalDualPoint
@@ -55,9 +56,10 @@ def solve_conic(
     q : (n,) array
     A : (m, n) array or sparse array
     b : (m,) array
+        Infinite where an inequality has no limit.
     cones
-        `ZeroCone`, `NonnegativeCone`, `Box`, `SecondOrderCone` and `PSDCone` objects, in any
-        order. Each takes the next rows of A and b.
+        `ZeroCone`, `NonnegativeCone`, `Box`, `SecondOrderCone`, `PSDCone`, `ExponentialCone` and
+        `PowerCone` objects, in any order. Each takes the next rows of A and b.
     method
         ``"admm"``, or ``"auto"`` to choose from the problem's sizes and structure.
     tol
@@ -103,7 +105,7 @@ def solve_conic(
         raise InputError(f"method {method!r} does not apply to this problem; use 'auto'")
     # Iterates that overflow end in the status numerical_error, which says it better.
     with np.errstate(over="ignore", invalid="ignore"):
-        return methods["admm" if method == "auto" else method](problem, settings)
+        return solve_with_bounds(methods["admm" if method == "auto" else method], problem, settings)
 
 
 def check_conic_method(method: Any) -> None:
@@ -157,7 +159,8 @@ def _checked_point(problem: ConicProblem, warm_start: Any) -> PrimalDualPoint:
     vectors = []
     lengths = len(problem.q), problem.caller_rows, problem.caller_rows
     for name, value, length in zip("xsy", warm_start, lengths, strict=True):
-        vectors.append(check_vector(value, f"warm_start's {name}"))
+        vectors.append(check_vector(value, f"warm_start's {name}", infinite=name == "s"))
         if len(vectors[-1]) != length:
             raise InputError(f"warm_start's {name} has {len(vectors[-1])} entries, not {length}")
-    return PrimalDualPoint(vectors[0], vectors[1][problem.rows], vectors[2][problem.rows])
+    x, s, y = vectors
+    return PrimalDualPoint(x, starting_slack(problem, x, s[problem.rows]), y[problem.rows])
