@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dask_opt._checks import check_vector as check_vector
     from dask_opt._errors import InputError, MissingExtraError
     from dask_opt._errors import import_extra as import_extra
+    from dask_opt._jit import cached_jit as cached_jit
     from dask_opt._status import Status
     from dask_opt._stopping import REMEDIES as REMEDIES
     from dask_opt._stopping import asks_to_stop as asks_to_stop

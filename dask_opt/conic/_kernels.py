@@ -6,16 +6,15 @@ and a dense column are both contiguous. The kernels take the transpose, which is
 
 import math
 
-import numba
 import numpy as np
 
-from dask_opt import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray, cached_jit
 
 ROOT_TWO = math.sqrt(2)
 #: Entries handled at a time, so that a vector that is read again is still in the cache.
 CHUNK = 2048
 # Reassociation lets sums vectorise; NaN and infinity keep their meaning.
-_kernel = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"})
+_kernel = cached_jit(nogil=True, fastmath={"reassoc", "contract"})
 
 
 @_kernel

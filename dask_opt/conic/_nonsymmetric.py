@@ -11,15 +11,14 @@ Outside the cone and its polar, a projection is the root of one monotone functio
 import math
 from collections.abc import Sequence
 
-import numba
 import numpy as np
 
-from dask_opt import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray, cached_jit
 
 #: Roots are sought among exponents up to this size. Past it, the limit is exact to rounding.
 MAX_EXPONENT = 100.0
 MAX_STEPS = 200
-_kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+_kernel = cached_jit(nogil=True, error_model="numpy")
 
 _Triple = tuple[float, float, float]
 

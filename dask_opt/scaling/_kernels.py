@@ -16,10 +16,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.extending import intrinsic
 
-jit_kernel = njit(cache=True, nogil=True, error_model="numpy")
+from dask_opt import cached_jit
+
+jit_kernel = cached_jit(nogil=True, error_model="numpy")
 
 # numba types arguments itself, and None selects a version of the loop without weights.
 Array = Any

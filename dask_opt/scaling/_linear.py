@@ -4,16 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
-from numba import njit
 
-from dask_opt import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray, cached_jit
 from dask_opt.scaling._kernels import Array
 
 LinearMap = Callable[[FloatArray], FloatArray]
 
 
 # Only the driver sums vectors, so here the compiler may reorder a sum, to vectorise it.
-_vectorised = njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
+_vectorised = cached_jit(nogil=True, error_model="numpy", fastmath={"reassoc"})
 
 
 @_vectorised
