@@ -27,7 +27,9 @@ def read_outline(directory: Path) -> tuple[StudyMeta, list[Trial], set[int]]:
         present = [row["name"] for row in db.execute("PRAGMA table_info(trials)")]
         columns = ", ".join(n for n in present if n.isidentifier() and n not in _BULKY)
         query = f"SELECT {columns}, curve != '[]' AS has_curve FROM trials ORDER BY number"
-        for row in map(dict, db.execute(query)):
+        rows = db.execute(query).fetchall()
+        db.rollback()  # A run's next commit waits for this.
+        for row in map(dict, rows):
             if row["has_curve"]:
                 curved.add(row["number"])
             trials.append(trial_from_row(row))
