@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
 from dask_opt.storage import write_atomically
@@ -21,6 +22,38 @@ _VIEWS = re.compile(
     r"|/(info|statics?)(/[\w%:+-]+(\.[\w%:+-]+)*)*/?"
 )
 _PASSED_HEADERS = re.compile(r"accept.*|if-.*|upgrade|sec-websocket-.*", re.IGNORECASE)
+
+
+def find_dask_link(client: Any) -> str | None:
+    """The address of Dask's status page, or None. A run never fails for want of it."""
+    link = ""
+    with suppress(Exception):  # Dask fills the user's template from the environment.
+        link = client.dashboard_link or ""
+    if link.startswith(("http://", "https://")) and not _upstream(link):
+        return link
+    with suppress(Exception):
+        host, port = _upstream(link) or (
+            urlsplit(client.scheduler.address).hostname,
+            client.scheduler_info()["services"]["dashboard"],
+        )
+        if client.scheduler.address.startswith("inproc://"):
+            host = "127.0.0.1"
+        host = _listening_host(str(host), port)
+        return f"http://{f'[{host}]' if ':' in host else host}:{port}/status"
+    return None
+
+
+def _listening_host(host: str, port: int) -> str:
+    """Dask names the scheduler's host, even where its pages listen on loopback alone."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        socket.create_server((host, 0), family=family).close()
+    except OSError:  # It is another machine, so whatever has this port here is not Dask.
+        return host
+    for candidate in (host, "127.0.0.1", "::1"):
+        with suppress(OSError), socket.create_connection((candidate, port), timeout=1):
+            return candidate
+    return host
 
 
 @contextmanager
@@ -77,7 +110,11 @@ def relay(request: BaseHTTPRequestHandler, link: str | None) -> bool:
     try:
         upstream = socket.create_connection(address, timeout=60)
     except OSError as error:
-        raise ConnectionError(f"Dask's pages at {link} do not answer: {error}") from error
+        raise ConnectionError(
+            f"Dask's pages at {link} do not answer: {error}. "
+            "If they listen on that machine's "
+            "loopback alone, open a tunnel to it."
+        ) from error
     with upstream, suppress(OSError):
         upstream.sendall("\r\n".join([*lines, "", ""]).encode("latin-1"))
         _copy_both_ways(upstream, request.connection)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dask_opt.workflows import RunOptions, print_message
-from dask_opt.workflows.dashboard._dask_pages import publish_dask_link
+from dask_opt.workflows.dashboard._dask_pages import find_dask_link, publish_dask_link
 from dask_opt.workflows.dashboard._server import serve_dashboard
 
 
@@ -21,7 +21,7 @@ def live_dashboard(
     """
     directory = Path(directory).absolute()
     address = options.dashboard if isinstance(options.dashboard, str) else None
-    link = None if client is None else client.dashboard_link
+    link = None if client is None else find_dask_link(client)
     with ExitStack() as stack:
         if link:
             stack.enter_context(publish_dask_link(directory, link))
