@@ -105,3 +105,17 @@ def test_the_slurm_script_names_a_missing_certificate(tmp_path):
     refused = run(sys.executable, DEPLOY / "slurm.py", "--certs", tmp_path, "tune")
     assert refused.returncode == 2
     assert "ca.crt: no such file" in refused.stderr
+
+
+def test_a_local_cluster_runs_under_the_images_configuration_and_a_broken_link(tmp_path):
+    code = (
+        "from dask_opt.bayes import Real; from dask_opt.workflows import tune; "
+        "tune(lambda p: p['x'], {'x': Real(0, 1)}, budget=1, strategy='random', dashboard='0')"
+    )
+    site = {
+        "DASK_CONFIG": str(DEPLOY / "dask.yaml"),
+        "DASK_DISTRIBUTED__DASHBOARD__LINK": "{UNSET_SERVICE_PREFIX}proxy/{port}/status",
+        "HOME": os.devnull,
+    }
+    ran = run(sys.executable, "-c", code, cwd=tmp_path, env=os.environ | site)
+    assert ran.returncode == 0, ran.stderr

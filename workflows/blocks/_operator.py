@@ -81,9 +81,16 @@ class ClusterOperator:
 
     @contextmanager
     def cached_blocks(self) -> Iterator[None]:
-        """Free the workers' caches on leaving. A worker that does not answer does so later."""
+        """Ask for a worker thread for each block, and free the workers' caches on leaving.
+
+        A worker that does not answer frees its cache later.
+        """
+        from dask_opt.workflows.cluster import Demand
+
         try:
-            yield
+            with Demand(self._client) as demand:
+                demand.ask_for(self.blocks)
+                yield
         finally:
             self._release()
 

@@ -70,12 +70,19 @@ def cluster_map(client: Client) -> Map:
 
 def gather(client: Client, futures: list[Any]) -> list[Any]:
     """Like ``client.gather``, but it notices a lost scheduler or an unfit worker as it waits."""
+    from dask_opt.workflows.cluster._demand import Demand
+
     try:
-        for future in futures:
-            while not future.done():
-                ensure_connected(client)
-                with suppress(TimeoutError):
-                    future.exception(timeout=1)
+        with Demand(client) as demand:
+            since = time.monotonic()
+            for future in futures:
+                while not future.done():
+                    ensure_connected(client)
+                    if time.monotonic() - since > 1:  # Shorter work ends before a worker starts.
+                        since = time.monotonic()
+                        demand.ask_for(sum(not each.done() for each in futures))
+                    with suppress(TimeoutError):
+                        future.exception(timeout=1)
         return list(client.gather(futures))
     except Exception:
         ensure_connected(client, force=True)
@@ -87,9 +94,10 @@ def gather(client: Client, futures: list[Any]) -> list[Any]:
 def _client(find_address: Callable[[], str], options: RunOptions) -> Iterator[Client]:
     from distributed import Client
 
-    from dask_opt.workflows.cluster._tls import security_from
+    from dask_opt.workflows.cluster._tls import local_security, security_from
 
-    security = security_from(options.tls_ca, options.tls_cert, options.tls_key)
+    find_security = security_from if options.external else local_security
+    security = find_security(options.tls_ca, options.tls_cert, options.tls_key)
     address = _full_address(find_address(), security)
     timeout = CONNECT_SECONDS if options.external else _START_SECONDS
     with _quiet_logs():

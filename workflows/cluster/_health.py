@@ -45,7 +45,7 @@ def start_monitoring(client: Client) -> None:
     if client.status != "running" or client.scheduler is None:
         raise ClusterError("the Dask client is not connected to a scheduler")
     address = str(client.scheduler.address)
-    _HEALTH[client] = _Health(address, client.scheduler_comm)
+    _HEALTH[client] = _Health(address, _stream(client))
     try:
         version = client.run_on_scheduler(_version_probe())
     except Exception as error:
@@ -63,17 +63,13 @@ def ensure_connected(client: Client, *, force: bool = False) -> None:
     if client not in _HEALTH:
         return start_monitoring(client)
     health, scheduler = _HEALTH[client], client.scheduler
-    if (
-        client.status != "running"
-        or scheduler is None
-        or client.scheduler_comm is not health.stream
-    ):
+    if client.status != "running" or scheduler is None or _stream(client) is not health.stream:
         raise _lost_scheduler_error(health)
     if not force and time.monotonic() - health.checked_at < 1:
         return
     try:
-        threads = client.sync(scheduler.ncores, callback_timeout=SILENCE_SECONDS)
-    except (OSError, CancelledError, RuntimeError) as error:
+        threads = client.sync(client.nthreads, callback_timeout=SILENCE_SECONDS)
+    except (OSError, CancelledError, RuntimeError, AttributeError) as error:
         raise _lost_scheduler_error(health) from error
     _check_worker_versions(client, health, set(threads), _PROBE_SECONDS if force else 0)
     health.slots, health.checked_at = sum(threads.values()), time.monotonic()
@@ -84,6 +80,11 @@ def worker_count(client: Client) -> int:
     """How many tasks the cluster can run at once, as of the last second. It may be 0."""
     ensure_connected(client)
     return _HEALTH[client].slots
+
+
+def _stream(client: Client) -> object:
+    """Dask does not document this attribute. Without it, lost tasks still raise."""
+    return getattr(client, "scheduler_comm", None)
 
 
 def _lost_scheduler_error(health: _Health) -> ClusterError:

@@ -25,12 +25,10 @@ from typing import Any
 import dask
 import psutil
 from distributed import Scheduler, Worker
-from distributed.diagnostics.task_stream import TaskStreamPlugin
-from distributed.versions import get_versions
 
 from dask_opt.workflows import debug_enabled
 from dask_opt.workflows.cluster._local_settings import LocalClusterSettings
-from dask_opt.workflows.cluster._tls import security_from
+from dask_opt.workflows.cluster._tls import local_security
 from dask_opt.workflows.cluster._trusted_hosts import is_trusted_request
 
 _LOOPBACK = "127.0.0.1"
@@ -44,6 +42,11 @@ _CONFIG: dict[str, Any] = {
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
+    # A site's settings for its own clusters, which would misdirect or end this one.
+    "distributed.dashboard.link": "http://{host}:{port}/status",
+    "distributed.scheduler.contact-address": None,
+    "distributed.scheduler.idle-timeout": None,
+    "distributed.worker.lifetime.duration": None,
 }
 # Only on Linux is it safe to fork after system libraries are loaded.
 _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
@@ -54,7 +57,10 @@ def main(settings: LocalClusterSettings) -> None:
     reply = os.dup(1)
     os.dup2(2, 1)  # What tasks print must not mix with the driver's results.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    get_versions()  # Import these packages once, before forking, and not in every child.
+    with suppress(ImportError):
+        from distributed.versions import get_versions
+
+        get_versions()  # Import these packages once, before forking, and not in every child.
     gc.freeze()
     children: list[Any] = []
     with tempfile.TemporaryDirectory(prefix="dask-opt-", ignore_cleanup_errors=True) as scratch:
@@ -137,7 +143,7 @@ def _end_with_parent(parent: int) -> None:
 
 
 def _node_options(settings: LocalClusterSettings) -> dict[str, Any]:
-    security = security_from(settings.tls_ca, settings.tls_cert, settings.tls_key)
+    security = local_security(settings.tls_ca, settings.tls_cert, settings.tls_key)
     return {
         "host": _LOOPBACK,
         "protocol": "tls" if security.require_encryption else "tcp",
@@ -149,7 +155,11 @@ def _node_options(settings: LocalClusterSettings) -> dict[str, Any]:
 
 async def _serve_scheduler(settings: LocalClusterSettings, sender: Connection) -> None:
     async with Scheduler(port=0, **_node_options(settings)) as scheduler:
-        _serve_pages_on_demand(scheduler)
+        try:
+            _serve_pages_on_demand(scheduler)
+        except (ImportError, AttributeError, TypeError):
+            # It relies on Dask's insides. No pages are better than unguarded ones, or no run.
+            _stop_serving_http(scheduler)
         sender.send(scheduler.address)
         await scheduler.finished()
 
@@ -168,12 +178,18 @@ async def _serve_worker(settings: LocalClusterSettings, address: str, number: in
         # The scheduler may not have seen yet that the last worker of this name is gone.
         await asyncio.sleep(0.2)
         os._exit(os.EX_UNAVAILABLE)
-    worker.http_server.stop()
+    _stop_serving_http(worker)
     await worker.finished()
+
+
+def _stop_serving_http(node: Any) -> None:
+    with suppress(AttributeError):
+        node.http_server.stop()
 
 
 def _serve_pages_on_demand(scheduler: Scheduler) -> None:
     """Load Dask's Bokeh pages at the first visit, since they would double the start-up time."""
+    from distributed.diagnostics.task_stream import TaskStreamPlugin
     from tornado.web import ErrorHandler
 
     scheduler.add_plugin(TaskStreamPlugin(scheduler))
@@ -183,10 +199,11 @@ def _serve_pages_on_demand(scheduler: Scheduler) -> None:
     def find_guarded_handler(request: Any, **keywords: Any) -> Any:
         if not is_trusted_request(request.host, request.headers.get("Origin"), _LOOPBACK):
             return application.get_handler_delegate(request, ErrorHandler, {"status_code": 403})
-        if not application.applications:
-            from distributed.dashboard.scheduler import connect
+        with suppress(ImportError, AttributeError, TypeError):
+            if not application.applications:
+                from distributed.dashboard.scheduler import connect
 
-            connect(application, scheduler.http_server, scheduler, prefix="")
+                connect(application, scheduler.http_server, scheduler, prefix="")
         return find_handler(request, **keywords)
 
     application.find_handler = find_guarded_handler

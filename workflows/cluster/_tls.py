@@ -2,6 +2,7 @@
 
 import os
 import ssl
+from typing import Any
 
 from distributed import Security
 
@@ -31,3 +32,16 @@ def security_from(ca: _File, cert: _File, key: _File) -> Security:
         files[f"tls_{role}_cert"] = os.fspath(cert)
         files[f"tls_{role}_key"] = os.fspath(key or cert)
     return Security(require_encryption=True, **files)
+
+
+def local_security(ca: _File, cert: _File, key: _File) -> Security:
+    """The same for a local cluster, which listens on loopback alone.
+
+    A site's configuration may demand TLS and name no certificates, as that of the image does. That
+    is meant for clusters on a network, and must not keep a local one from starting.
+    """
+    security: Any = security_from(ca, cert, key)
+    certificates = (security.tls_scheduler_cert, security.tls_worker_cert, security.tls_client_cert)
+    if security.tls_ca_file and all(certificates):
+        return security
+    return Security(require_encryption=False, tls_ca_file=None)

@@ -39,22 +39,29 @@ def run_on_cluster(client: Client, jobs: list[Job], recorder: JobRecorder) -> No
             recorder.on_outcome(job, JobOutcome(record))
     finally:
         if client.status == "running":
-            for future in dispatcher.running:
-                future.release()
+            dispatcher.close()
             client.unsubscribe_topic(dispatcher.topic)
 
 
 class _Dispatcher:
     def __init__(self, client: Client, recorder: JobRecorder) -> None:
+        from dask_opt.workflows.cluster import Demand, RestartLimit
+
+        self._demand, self._restarts = Demand(client), RestartLimit(client)
         self.topic = f"dask-opt-{uuid.uuid4().hex}"
         self.running: dict[Future[JobOutcome], Job] = {}
         self._client, self._recorder = client, recorder
-        #: Dask's threads put progress and ended futures here, and `run` takes them out.
-        self._inbox: queue.SimpleQueue[JobProgress | Future[JobOutcome]] = queue.SimpleQueue()
+        #: Dask's threads put the keys of started tasks, progress and ended futures here.
+        self._inbox: queue.SimpleQueue[str | JobProgress | Future[JobOutcome]] = queue.SimpleQueue()
 
     def on_event(self, event: tuple[float, dict[str, Any]]) -> None:
         """Take the time and the message that `run_on_worker` published under `topic`."""
-        self._inbox.put(JobProgress(**event[1]))
+        self._inbox.put(event[1].get("started") or JobProgress(**event[1]))
+
+    def close(self) -> None:
+        self._demand.withdraw()
+        for future in self.running:
+            self._release(future)
 
     def run(self, jobs: Iterable[Job]) -> list[Job]:
         """Run jobs to their end, and return those that lost their workers."""
@@ -66,9 +73,12 @@ class _Dispatcher:
             slots = max(1, worker_count(self._client))
             while waiting and len(self.running) < slots:
                 self._submit(waiting.popleft())
+            self._demand.ask_for(len(waiting) + len(self.running))
             with suppress(queue.Empty):
                 message = self._inbox.get(timeout=0.5 if self.running else 0)
-                if isinstance(message, JobProgress):
+                if isinstance(message, str):
+                    self._restarts.on_start(message)
+                elif isinstance(message, JobProgress):
                     self._recorder.on_progress(message)
                 else:
                     self._collect(message, crashed)
@@ -80,18 +90,22 @@ class _Dispatcher:
         except Exception as error:
             self._recorder.on_outcome(job, JobOutcome.from_error(job.name, error))
             return
+        key = f"{Path(job.name).name}-{uuid.uuid4().hex}"
+        task = self._restarts.guard(key, partial(run_on_worker, job.name, self.topic, key, call))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            future = self._client.submit(
-                partial(run_on_worker, job.name, self.topic, call),
-                key=f"{Path(job.name).name}-{uuid.uuid4().hex}",
-                resources=job.resources,
-            )
+            future = self._client.submit(task, key=key, resources=job.resources)
         self.running[future] = job
         future.add_done_callback(self._inbox.put)
 
+    def _release(self, future: Future[JobOutcome]) -> None:
+        self._restarts.forget(str(future.key))
+        future.release()
+
     def _collect(self, future: Future[JobOutcome], crashed: list[Job]) -> None:
         from distributed import KilledWorker
+
+        from dask_opt.workflows.cluster import OutlivedWorkers
 
         job = self.running[future]
         try:
@@ -99,6 +113,9 @@ class _Dispatcher:
         except TimeoutError:  # The result was lost with its worker, and is computed again.
             future.add_done_callback(self._inbox.put)
             return
+        except OutlivedWorkers as error:
+            outcome = JobOutcome(JobRecord(name=job.name, state="failed", error=f"it {error}"))
+            lost_worker = False
         except Exception as error:
             outcome = JobOutcome.from_error(job.name, error)
             lost_worker = isinstance(error, KilledWorker)
@@ -107,7 +124,7 @@ class _Dispatcher:
         if outcome.record.state == "failed":
             ensure_connected(self._client, force=True)
         del self.running[future]
-        future.release()
+        self._release(future)
         if lost_worker:
             crashed.append(job)
         else:

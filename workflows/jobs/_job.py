@@ -165,8 +165,8 @@ def execute(context: JobContext, call: Callable[[JobContext], Any]) -> JobOutcom
     return JobOutcome(record, value, context.history, context.heatmaps)
 
 
-def run_on_worker(name: str, topic: str, call: PickledCall) -> JobOutcome:
-    """The Dask task of a job, which publishes its progress under `topic`."""
+def run_on_worker(name: str, topic: str, start_name: str, call: PickledCall) -> JobOutcome:
+    """The Dask task of a job, which publishes `start_name` and then its progress under `topic`."""
     from distributed import get_worker
 
     worker = get_worker()
@@ -174,4 +174,5 @@ def run_on_worker(name: str, topic: str, call: PickledCall) -> JobOutcome:
     def publish(progress: JobProgress) -> None:
         worker.log_event(topic, vars(progress))  # Dask's events hold only what msgpack can.
 
+    worker.log_event(topic, {"started": start_name})
     return execute(JobContext(name, worker=str(worker.name), send=publish), call.run)

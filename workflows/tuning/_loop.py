@@ -23,7 +23,7 @@ class TuningLoop:
         self, search: Search, runner: TrialRunner, bar: Progress, cluster_map: Map, deadline: float
     ) -> None:
         self._search, self._runner, self._bar, self._deadline = search, runner, bar, deadline
-        # Asynchronous workers are never idle, so the acquisition's tasks would wait for trials.
+        # The acquisition's tasks go only to an idle cluster. Else they would wait for trials.
         self._map = None if search.settings.asynchronous else cluster_map
         self._pacing = Pacing(search.settings, runner)
         self._failures = FailureMonitor(search.settings.give_up_after, bar.print)
@@ -40,6 +40,9 @@ class TuningLoop:
                 if time.time() < self._deadline:
                     self._submit_trials()
                     self._ask_for_points()
+                    self._pacing.request_workers(
+                        self._search.budget_left + len(self._search.waiting)
+                    )
                 if self._is_done():
                     return None if self._search.has_worked else self._failures.last
                 self._record(self._runner.collect(0.25))
@@ -70,7 +73,7 @@ class TuningLoop:
         if (count := min(self._pacing.to_ask(len(search.waiting)), search.budget_left)) > 0:
             self._asked_at = time.monotonic()
             self._proposal = self._threads.submit(
-                search.update(count).tell_and_ask, count, self._map
+                search.update(count).tell_and_ask, count, None if len(self._runner) else self._map
             )
             self._proposal.add_done_callback(lambda _: self._runner.wake())
 

@@ -18,6 +18,14 @@ class Pacing:
         self._settings, self._runner = settings, runner
         self.ask_seconds: deque[float] = deque(maxlen=5)
         self.trial_seconds: deque[float] = deque(maxlen=25)
+        #: How many trials could run at once when the present batch began, or last grew.
+        #: None for a batch that an earlier run began.
+        self._batch_capacity: int | None = None
+
+    def request_workers(self, trials_left: int) -> None:
+        """Have an adaptive cluster grow to the largest batch, given the trials not yet on it."""
+        wanted = min(self._settings.largest_batch, len(self._runner) + trials_left)
+        self._runner.demand.ask_for(wanted)
 
     def to_submit(self, waiting: int) -> int:
         """How many of the trials that wait in the driver should go to the cluster now."""
@@ -34,8 +42,25 @@ class Pacing:
             return 0
         unfinished = len(runner) + waiting
         if not self._settings.asynchronous:
-            return 0 if unfinished else self._settings.batch_size or self._capacity()
+            return self._to_ask_in_batches(unfinished)
         return self._capacity() + self._reserve() - unfinished
+
+    def _to_ask_in_batches(self, unfinished: int) -> int:
+        """A whole batch once the last has ended.
+
+        A batch of the default size also grows with the cluster, until its first trial ends.
+        Otherwise a cluster that starts empty would run the first trial alone.
+        """
+        if self._settings.batch_size:
+            return 0 if unfinished else self._settings.batch_size
+        capacity = self._capacity()
+        if not unfinished:
+            self._batch_capacity = 0
+        elif self._batch_capacity is None or unfinished < self._batch_capacity:
+            return 0
+        growth = max(0, capacity - self._batch_capacity)
+        self._batch_capacity += growth
+        return growth
 
     def _capacity(self) -> int:
         """How many trials can run at once. An empty cluster gets some, so that it may scale up."""

@@ -16,7 +16,14 @@ from distributed import Client, KilledWorker
 
 from dask_opt.storage.runs import Trial, TrialState
 from dask_opt.workflows import print_message
-from dask_opt.workflows.cluster import ClusterError, ensure_connected, worker_count
+from dask_opt.workflows.cluster import (
+    ClusterError,
+    Demand,
+    OutlivedWorkers,
+    RestartLimit,
+    ensure_connected,
+    worker_count,
+)
 from dask_opt.workflows.tuning.worker import (
     CleanupPlugin,
     ObjectiveLoadError,
@@ -33,6 +40,8 @@ from dask_opt.workflows.tuning.worker import (
 _MOST_SUBMISSIONS = 8
 #: A trial fails if this many workers have died while they ran it.
 _MOST_STARTS = 4
+#: Progress alone is passed on this often, since each write to the study waits for the disk.
+_PROGRESS_SECONDS = 0.25
 #: Errors of a task that another try may not meet.
 _TRANSIENT = (
     KilledWorker
@@ -47,6 +56,8 @@ _TRANSIENT = (
 @dataclass
 class _SubmittedTrial:
     task: TrialTask
+    #: The same for all its submissions.
+    name: str
     future: Any = None
     submissions: int = 0
     starts: int = 0
@@ -88,6 +99,11 @@ class TrialRunner:
         self._errors: list[_TaskError] = []
         self._slots, self._counted_at = 1, -math.inf
         self._has_loaded = False
+        self._restarts = RestartLimit(client)
+        #: How many trials an adaptive cluster should make room for.
+        self.demand = Demand(client, resources)
+        self._changed: dict[int, Trial] = {}
+        self._collected_at = -math.inf
 
     def __enter__(self) -> Self:
         try:
@@ -102,7 +118,9 @@ class TrialRunner:
     def __exit__(self, *_: object) -> None:
         if self._client.status != "running":
             return
+        self.demand.withdraw()
         for submitted in self._submitted.values():
+            self._restarts.forget(submitted.name)
             if submitted.future is not None:
                 submitted.future.release()
         # A worker that is cut off must not hold up the end. It cleans up when it notices.
@@ -138,7 +156,8 @@ class TrialRunner:
 
     def submit(self, trial: Trial, seed: int, rule: StoppingRule | None) -> None:
         task = TrialTask(self._name, trial, seed, rule, self._deadline)
-        self._submitted[trial.number] = submitted = _SubmittedTrial(task)
+        name = f"{self._name}-{trial.number}-{trial.attempts}"
+        self._submitted[trial.number] = submitted = _SubmittedTrial(task, name)
         self._send(submitted)
 
     def wake(self) -> None:
@@ -150,13 +169,16 @@ class TrialRunner:
 
         A trial is then running, finished, or pending again if the deadline came before its turn.
         """
-        changed: dict[int, Trial] = {}
         with suppress(queue.Empty):
             event = self._events.get(timeout=seconds)
             while True:
                 if trial := self._apply(event):
-                    changed[trial.number] = trial
+                    self._changed[trial.number] = trial
                 event = self._events.get_nowait()
+        only_progress = all(t.state == TrialState.RUNNING for t in self._changed.values())
+        if seconds and only_progress and time.monotonic() - self._collected_at < _PROGRESS_SECONDS:
+            return []
+        changed, self._changed, self._collected_at = self._changed, {}, time.monotonic()
         return list(changed.values())
 
     def resubmit_lost(self) -> None:
@@ -171,9 +193,9 @@ class TrialRunner:
             submitted, error = self._submitted[lost.number], lost.error
             last_try = submitted.submissions >= _MOST_SUBMISSIONS
             if isinstance(error, KilledWorker) and (last_try or submitted.starts >= _MOST_STARTS):
-                reason = "crashed: its worker died each time that it ran"
-                failed = replace(submitted.task.trial, state=TrialState.FAILED, reason=reason)
-                self._events.put(failed)
+                self._fail(submitted, "crashed: its worker died each time that it ran")
+            elif isinstance(error, OutlivedWorkers):
+                self._fail(submitted, str(error))
             elif isinstance(error, ObjectiveLoadError) and (last_try or not self._has_loaded):
                 raise error
             elif last_try or not isinstance(error, _TRANSIENT):
@@ -181,6 +203,9 @@ class TrialRunner:
                 raise ClusterError(message) from error
             else:
                 self._send(submitted)
+
+    def _fail(self, submitted: _SubmittedTrial, reason: str) -> None:
+        self._events.put(replace(submitted.task.trial, state=TrialState.FAILED, reason=reason))
 
     def _apply(self, event: _Event) -> Trial | None:
         """The trial as an event leaves it, if the event changes one."""
@@ -190,11 +215,15 @@ class TrialRunner:
             self._errors.append(event)
             return None
         if isinstance(event, Trial):
-            self._submitted.pop(event.number).future.release()
+            submitted = self._submitted.pop(event.number)
+            submitted.future.release()
+            self._restarts.forget(submitted.name)
             self._has_loaded |= event.state.finished
             return event
         submitted = self._submitted[event.number]
-        submitted.starts += not event.curve
+        if not event.curve:
+            submitted.starts += 1
+            self._restarts.on_start(submitted.name)
         return replace(
             submitted.task.trial,
             state=TrialState.RUNNING,
@@ -207,7 +236,7 @@ class TrialRunner:
         submitted.submissions, submitted.ended = submitted.submissions + 1, False
         trial = submitted.task.trial
         submitted.future = self._client.submit(
-            submitted.task.execute,
+            self._restarts.guard(submitted.name, submitted.task.execute),
             key=(f"trial-{self._token}", trial.number, trial.attempts, submitted.submissions),
             resources=self._resources or None,
             fifo_timeout="0 ms",
