@@ -11,10 +11,10 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from dask_opt import FloatArray, IntArray
+from dask_opt import FloatArray, IntArray, cached_jit
 
 # Reassociation lets sums vectorise; NaN and infinity keep their meaning.
-_kernel = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_kernel = cached_jit(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 _inlined = numba.njit(inline="always")
 #: A factor of more bytes than this leaves the cache, so its rows are fetched this many entries
 #: ahead of their use.
