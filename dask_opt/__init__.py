@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from dask_opt._checks import check_symmetric as check_symmetric
     from dask_opt._checks import check_symmetric_operator as check_symmetric_operator
     from dask_opt._checks import check_time_limit as check_time_limit
+    from dask_opt._checks import check_unmasked as check_unmasked
     from dask_opt._checks import check_vector as check_vector
     from dask_opt._errors import InputError, MissingExtraError
     from dask_opt._errors import import_extra as import_extra

@@ -71,8 +71,26 @@ def check_callback(value: Any) -> Any:
     raise InputError(f"callback must be a function, not {value!r}")
 
 
+def check_unmasked(value: Any, name: str, place: tuple[int, ...] = ()) -> None:
+    """Refuse masked entries. NumPy drops a mask silently, and what it hid would pass for data."""
+    if isinstance(value, np.ma.MaskedArray):
+        if value.dtype.names is None and np.ma.is_masked(value):
+            first = np.unravel_index(np.ma.getmaskarray(value).argmax(), value.shape)
+            index = [*place, *map(int, first)] or ""
+            raise InputError(
+                f"{name}{index} is masked, and a masked entry has no value. Give it one, as "
+                "numpy.ma.filled does, or leave out its row or column"
+            )
+    elif isinstance(value, list | tuple) and len(place) < 3:
+        nested = (list, tuple, np.ma.MaskedArray)
+        if any(issubclass(kind, nested) for kind in set(map(type, value))):
+            for i, item in enumerate(value):
+                check_unmasked(item, name, (*place, i))
+
+
 def check_real(value: Any, name: str) -> FloatArray:
     """`value` as a dense float64 array, whatever its shape and its entries."""
+    check_unmasked(value, name)
     try:
         array = np.asarray(value.toarray() if _is_sparse(value) else value)
         # Objects and text pass if each converts, as Decimal("1.5") and "1.5" do.
@@ -189,6 +207,8 @@ def _is_sparse(value: Any) -> bool:
 
 def _as_scalar(value: Any) -> Any:
     """The Python number in a NumPy scalar or an array of one entry. Anything else stays."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        return math.nan
     is_single = isinstance(value, np.ndarray | np.generic) and value.size == 1
     return value.item() if is_single else value
 

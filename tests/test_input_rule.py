@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from dask_opt import InputError
 from dask_opt.bayes import optimistic_ei
 from dask_opt.conic import NonnegativeCone, bound_projection, project_psd, solve_conic, svec
-from dask_opt.quadratic import solve_norm_qp, solve_trs, sparse_pca
+from dask_opt.quadratic import ActiveSetPCA, solve_norm_qp, solve_trs, sparse_pca
 from dask_opt.scaling import balance, nearest_doubly_stochastic, spectral_clustering
 
 S, Q = np.array([[2.0, 1.0], [1.0, 3.0]]), np.array([-1.0, -2.0])
@@ -159,3 +159,24 @@ def test_a_tolerance_is_any_positive_number(solve):
     for tol in (0, np.nan, np.inf, "0.1", None, 10**400):
         with pytest.raises(InputError, match="tol must be a positive number"):
             solve(tol=tol)
+
+
+@each(OF_MATRIX | {"ActiveSetPCA": lambda X: ActiveSetPCA(1).fit(X).components_})
+def test_a_masked_entry_of_a_matrix_is_refused(solve):
+    masked = np.ma.array(S, mask=[[0, 0], [0, 1]])
+    for form in (masked, list(masked)):
+        with pytest.raises(InputError, match=r"\[1, 1\] is masked"):
+            solve(form)
+    assert solve(np.ma.array(S, mask=False)) == pytest.approx(solve(S))
+
+
+@each(OF_VECTOR)
+def test_a_masked_entry_of_a_vector_is_refused(solve):
+    with pytest.raises(InputError, match=r"\[1\] is masked"):
+        solve(np.ma.array(Q, mask=[0, 1]))
+
+
+@each(OF_COUNT)
+def test_a_masked_number_is_refused(solve):
+    with pytest.raises(InputError, match="masked"):
+        solve(np.ma.array(2, mask=True))

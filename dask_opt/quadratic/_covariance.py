@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import FloatArray, InputError, IntArray, check_real
+from dask_opt import FloatArray, InputError, IntArray, check_real, check_unmasked
 from dask_opt.quadratic._linalg import Matrix
 
 #: Entries in a block, which bounds every temporary copy.
@@ -33,6 +33,7 @@ class LocalBlocks:
 
     def __init__(self, data: Any):
         if not sp.issparse(data):
+            check_unmasked(data, "data")
             try:
                 data = np.asarray(data)
             except ValueError:

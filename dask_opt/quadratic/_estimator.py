@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dask_opt import FloatArray, Status
+from dask_opt import FloatArray, Status, check_unmasked
 from dask_opt.quadratic._spca import sparse_pca
 
 
@@ -59,6 +59,7 @@ class ActiveSetPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components of X. `y` is ignored."""
+        check_unmasked(X, "X")
         X = validate_data(self, X, accept_sparse="csr", ensure_min_samples=2)
         options = self.get_params()
         seed = int(check_random_state(options.pop("random_state")).randint(2**31))
@@ -78,6 +79,7 @@ class ActiveSetPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def transform(self, X: Any) -> FloatArray:
         """The score of each row on each component, after deflation by the components before it."""
         check_is_fitted(self)
+        check_unmasked(X, "X")
         X = validate_data(self, X, accept_sparse="csr", reset=False)
         scores = X @ self.components_.T - self.mean_ @ self.components_.T
         overlaps = self.components_ @ self.components_.T
@@ -88,6 +90,7 @@ class ActiveSetPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
     def inverse_transform(self, X: Any) -> FloatArray:
         """The part of the data that these scores explain."""
         check_is_fitted(self)
+        check_unmasked(X, "X")
         return check_array(X) @ self.components_ + self.mean_
 
     def __sklearn_tags__(self) -> Any:
