@@ -44,6 +44,11 @@ def as_constraints(
 
 
 def as_radius(value: Any, name: str, *, infinite: bool = False) -> float:
-    """A bound on a norm of x, small enough for the objective to stay finite."""
+    """A bound on a norm of x, small enough for the objective to stay finite.
+
+    If it may be `infinite`, then so is any that is larger.
+    """
+    if infinite and check_number(value, name, positive=False, infinite=True) > LARGEST_ENTRY:
+        return np.inf
     limit = float(np.nextafter(LARGEST_ENTRY, np.inf))
     return check_number(value, name, positive=False, infinite=infinite, below=limit)

@@ -169,6 +169,9 @@ def solve_norm_qp(
         second = _solve(loose, problem, guess, rows[:0], limits, tol)
         if second[0] == Status.OPTIMAL or status == Status.INFEASIBLE:
             status, best = second
+        elif second[0] in (Status.INTERRUPTED, Status.ITERATION_LIMIT, Status.TIME_LIMIT):
+            # The first point stays, since the second is feasible only for the loosened rows.
+            status = second[0]
 
     equalities, inequalities, lower, upper = problem.split(best.kappa)
     kkt_error = best.kkt_error(problem)

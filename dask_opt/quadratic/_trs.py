@@ -26,7 +26,8 @@ from dask_opt.quadratic._trs_lanczos import solve_by_lanczos
 _METHODS = ("auto", "direct", "lanczos", "arnoldi")
 #: Up to this order an eigendecomposition is the fastest method.
 _DIRECT_IS_FASTEST = 500
-#: Up to this order it takes over when a Krylov method fails.
+#: Up to this order it takes over when a Krylov method fails; under "auto", up to its own limit
+#: if P is dense.
 _MAX_DIRECT_FALLBACK = 4000
 _MAX_DIRECT = 15_000
 
@@ -96,7 +97,8 @@ def solve_trs(
     method : {"auto", "direct", "lanczos", "arnoldi"}
         "direct" takes an eigendecomposition; the two others only multiply by P. "auto" is
         "direct" up to n = 500 and "lanczos" above. Where "arnoldi" fails "lanczos" takes over,
-        and after that "direct" up to n = 4,000.
+        and after that "direct" up to n = 4,000. "auto" gives "lanczos" only a few times n products
+        before that, and for a dense P goes on to "direct" up to n = 15,000.
     tol : float
         Bound on the relative `residual` of an ``optimal`` answer.
     max_products : int
@@ -121,7 +123,11 @@ def solve_trs(
     max_products = check_count(max_products, "max_products", least=1)
 
     products = 0
-    for name in _methods_to_try(method, n):
+    is_dense = isinstance(P, np.ndarray)
+    methods = _methods_to_try(method, n, is_dense=is_dense)
+    if method == "auto" and "direct" in methods:
+        max_products = min(max_products, _products_worth_trying(n, is_dense=is_dense))
+    for name in methods:
         affine = affine_set(A, b, with_basis=name == "direct")
         offset = norm(affine.origin)
         room = np.sqrt(max(0.0, (radius - offset) * (radius + offset)))
@@ -145,15 +151,19 @@ def solve_trs(
     return replace(result, message=_why_short(result, tol, problem.products >= max_products))
 
 
-def _methods_to_try(method: str, n: int) -> list[str]:
+def _methods_to_try(method: str, n: int, *, is_dense: bool) -> list[str]:
     check_choice(method, "method", _METHODS)
     if method == "direct" and n > _MAX_DIRECT:
         raise InputError(f"method 'direct' takes n up to {_MAX_DIRECT:,}, not {n:,}; use 'auto'")
     if method == "direct" or (method == "auto" and n <= _DIRECT_IS_FASTEST):
         return ["direct"]
-    return (
-        ["arnoldi"] * (method == "arnoldi") + ["lanczos"] + ["direct"] * (n <= _MAX_DIRECT_FALLBACK)
-    )
+    largest = _MAX_DIRECT if method == "auto" and is_dense else _MAX_DIRECT_FALLBACK
+    return ["arnoldi"] * (method == "arnoldi") + ["lanczos"] + ["direct"] * (n <= largest)
+
+
+def _products_worth_trying(n: int, *, is_dense: bool) -> int:
+    """After so many products, Lanczos has taken longer than the direct method would."""
+    return 2 * n if is_dense else max(2 * n, n * n // 700)
 
 
 def _minimise(

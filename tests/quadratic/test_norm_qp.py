@@ -257,3 +257,22 @@ def test_updates_keep_the_factorisation_exact():
 def test_bad_input_is_named(change, message):
     with pytest.raises(InputError, match=message):
         solve_norm_qp(**{"P": np.eye(2), "q": [1, 1]} | change)
+
+
+def test_a_stop_during_the_retry_after_a_stall_is_reported_as_such():
+    problem = dense_problem(20, seed=0) | {"tol": 1e-25}
+    stalled = solve_norm_qp(**problem)
+    last = stalled.iterations
+    stopped = solve_norm_qp(**problem, callback=lambda k, *_: k == last)
+    assert (stopped.status, stopped.objective) == ("interrupted", stalled.objective)
+    assert solve_norm_qp(**problem, max_iterations=last - 1).status == "iteration_limit"
+
+
+@pytest.mark.parametrize("limit", [1e9, 1e30, 1e300])
+def test_idle_bounds_change_nothing(limit):
+    P, q, A, b = (dense_problem(6, seed=0)[name] for name in "PqAb")
+    plain = solve_norm_qp(P @ P, q, A, abs(b), r_max=np.inf)
+    rows, limits = np.vstack([A, P]), np.append(abs(b), [limit] * 6)
+    found = solve_norm_qp(P @ P, q, rows, limits, r_max=limit, lb=-limit, ub=limit)
+    assert (found.status, found.iterations) == ("optimal", plain.iterations)
+    assert found.x == pytest.approx(plain.x, abs=1e-12)

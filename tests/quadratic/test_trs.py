@@ -144,3 +144,14 @@ def test_the_direct_method_takes_over_from_a_krylov_method_that_fails():
 def test_bad_input_is_named(change, message):
     with pytest.raises(InputError, match=message):
         solve_trs(**{"P": np.eye(2), "q": [1, 1], "radius": 1.0} | change)
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csr_array.toarray, aslinearoperator])
+def test_a_nearly_singular_problem_goes_to_the_direct_method_early(form):
+    values = np.append(0, np.logspace(-8, 2, 519))
+    q = 1e-14 * np.random.default_rng(0).standard_normal(520)
+    P = sp.csr_array(sp.diags_array(values))
+    found = solve_trs(form(P), q, 1.0, ball=True)
+    assert (found.status, found.method) == ("optimal", "direct")
+    assert found.products <= 5 * 520
+    assert found.objective == pytest.approx(-abs(q[0]), rel=1e-3, abs=0)
