@@ -1,11 +1,13 @@
 """`solve_conic` as a CVXPY solver. It needs the extra ``cvxpy``."""
 
+from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from dask_opt import InputError, Status, import_extra
+from dask_opt import InputError, Status, check_callback, check_number, import_extra
 from dask_opt.conic._cones import (
     Cone,
     ExponentialCone,
@@ -15,11 +17,13 @@ from dask_opt.conic._cones import (
     SecondOrderCone,
     ZeroCone,
 )
-from dask_opt.conic._result import ConicProgress
+from dask_opt.conic._method import MethodName
+from dask_opt.conic._result import ConicProgress, ConicResult
 from dask_opt.conic._solve import solve_conic
 
 import_extra("cvxpy", extra="cvxpy", purpose="The CVXPY solver")
 
+from cvxpy import Problem  # noqa: E402
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL  # noqa: E402
 from cvxpy.settings import LOGGER  # noqa: E402
 
@@ -34,6 +38,16 @@ _OPTIONS = (
     "linear_solver",
     "callback",
 )
+#: The names that other solvers give those options, and one for `method` that CVXPY lets through.
+_OTHER_NAMES = {
+    "eps": "tol",
+    "eps_abs": "tol",
+    "eps_rel": "tol",
+    "max_iters": "max_iterations",
+    "max_iter": "max_iterations",
+    "time_limit_secs": "time_limit",
+    "conic_method": "method",
+}
 _CONES = ("Zero", "NonNeg", "SOC", "PSD", "SvecPSD", "ExpCone", "PowCone3D")
 _STATUS_NAMES = {
     Status.OPTIMAL: "Solved",
@@ -48,9 +62,11 @@ _STATUS_NAMES = {
 class DaskOptSolver(CLARABEL):
     """Pass an instance as ``solver=``, with any options of `solve_conic` beside it.
 
+    ``eps`` and ``max_iters`` are other names for ``tol`` and ``max_iterations``.
+
     A solve that ends at a limit has CVXPY's status ``user_limit``. The `ConicResult` is in
-    ``problem.solver_stats.extra_stats``, and its `message` says what to try. ``verbose=True``
-    logs that message, also where CVXPY raises `SolverError`.
+    ``problem.solver_stats.extra_stats``, and its `message` says what to try. The log of
+    ``verbose=True`` ends with the status and that message, also where CVXPY raises `SolverError`.
 
     Examples
     --------
@@ -87,19 +103,17 @@ class DaskOptSolver(CLARABEL):
         solver_cache: dict[str, Any] | None = None,
     ) -> Any:
         """Solve the problem that CVXPY has compiled."""
-        options = {key: value for key, value in solver_opts.items() if key != "use_quad_obj"}
-        for key in options.keys() - _OPTIONS:
-            raise InputError(f"there is no option {key!r}. The options are {', '.join(_OPTIONS)}")
+        options = _options(solver_opts)
         if verbose:
-            options.setdefault("callback", _log)
+            options["callback"] = _logging(check_callback(options.get("callback")))
         cache = {} if solver_cache is None else solver_cache
         last = cache.get(self.name()) if warm_start else None
         if last is not None and (len(last.s), len(last.x)) == data["A"].shape:
             options["warm_start"] = last
         cones, b = _cones(data["dims"]), data["b"]
         result = solve_conic(data.get("P"), data["c"], data["A"], b, cones, **options)
-        if verbose and result.message:
-            LOGGER.info(result.message)
+        if verbose:
+            LOGGER.info(_outcome(result))
         if np.isfinite(result.objective):
             cache[self.name()] = result
         proves_infeasible = result.status == Status.PRIMAL_INFEASIBLE
@@ -126,10 +140,67 @@ def _cones(dims: Any) -> list[Cone]:
     return [*symmetric, *[ExponentialCone()] * dims.exp, *map(PowerCone, dims.p3d)]
 
 
-def _log(progress: ConicProgress) -> None:
-    if progress.iteration == 1 or progress.iteration % 100 == 0:
-        LOGGER.info(
-            f"iteration {progress.iteration}: objective {progress.objective:.6g}, primal "
-            f"{progress.primal_residual:.1e}, dual {progress.dual_residual:.1e}, "
-            f"gap {progress.gap:.1e}"
-        )
+def _options(given: dict[str, Any]) -> dict[str, Any]:
+    """The options under the names that `solve_conic` gives them."""
+    options: dict[str, Any] = {}
+    names: dict[str, str] = {}
+    for key, value in given.items():
+        name = _OTHER_NAMES.get(key, key)
+        if key == "use_quad_obj":
+            continue
+        if name not in _OPTIONS:
+            known = ", ".join([*_OPTIONS, *_OTHER_NAMES])
+            raise InputError(f"there is no option {key!r}. The options are {known}")
+        if {key, names.get(name)} == {"eps_abs", "eps_rel"}:
+            # Each error is measured against 1 + its scale, so the smaller meets both. SCS's and
+            # OSQP's users turn one off with 0.
+            pair = [check_number(given[k], k, positive=False) for k in (key, names[name])]
+            value = min(pair) or max(pair)
+        elif name in options and options[name] != value:
+            raise InputError(f"{names[name]} and {key} are the same option: give only one")
+        options[name], names[name] = value, key
+    return options
+
+
+def _logging(
+    callback: Callable[[ConicProgress], object] | None,
+) -> Callable[[ConicProgress], object]:
+    """`callback`, after a line of the log for each report up to iteration 50, then for each 100."""
+    last = 0
+
+    def log(progress: ConicProgress) -> object:
+        nonlocal last
+        if progress.iteration <= 50 or progress.iteration // 100 > last // 100:
+            LOGGER.info(
+                f"iteration {progress.iteration}: objective {progress.objective:.6g}, primal "
+                f"{progress.primal_residual:.1e}, dual {progress.dual_residual:.1e}, "
+                f"gap {progress.gap:.1e}"
+            )
+        last = progress.iteration
+        return None if callback is None else callback(progress)
+
+    return log
+
+
+def _outcome(result: ConicResult) -> str:
+    details = result.message or (
+        f"The primal residual is {result.primal_residual:.1e}, the dual residual "
+        f"{result.dual_residual:.1e} and the gap {result.gap:.1e}."
+    )
+    return (
+        f"{result.status} after {result.iterations} iterations and {result.seconds:.3g} s, by "
+        f"method {result.method!r}. {details}"
+    )
+
+
+def _solve_by(method: str, problem: Problem, solver: Any = None, *args: Any, **options: Any) -> Any:
+    solver = DaskOptSolver() if solver is None else solver
+    if not isinstance(solver, DaskOptSolver):
+        raise InputError(f"method={method!r} is an option of DaskOptSolver, not of {solver!r}")
+    return problem.solve(solver, *args, conic_method=method, **options)
+
+
+# `Problem.solve` keeps the argument `method` for itself, and looks it up among these.
+for _method in get_args(MethodName):
+    if _method not in Problem.REGISTERED_SOLVE_METHODS:
+        Problem.register_solve(_method, partial(_solve_by, _method))
