@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.runs._study_outline import read_attachments as read_attachments
     from dask_opt.storage.runs._study_outline import read_outline as read_outline
     from dask_opt.storage.runs._study_writer import StudyWriter as StudyWriter
+    from dask_opt.storage.runs._trial import TRIALS_FOLDER as TRIALS_FOLDER
     from dask_opt.storage.runs._trial import Curve as Curve
     from dask_opt.storage.runs._trial import Recommendation as Recommendation
     from dask_opt.storage.runs._trial import Trial as Trial

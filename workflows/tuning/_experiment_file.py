@@ -39,6 +39,7 @@ class _ObjectiveTable(TrialLimits):
     function: str | None = None
     command: Annotated[list[_Word], Field(min_length=1)] | None = None
     builtin: Literal[tuple(OBJECTIVES)] | None = None  # type: ignore[valid-type]
+    pattern: str | None = None
     args: dict[str, Any] = Field(default_factory=dict)
     files: list[_Word] = Field(default_factory=list)
     requires: dict[str, str] = Field(default_factory=dict)
@@ -133,6 +134,8 @@ def _objective_table(data: object) -> _ObjectiveTable:
         raise InputError("objective: give exactly one of function, command and builtin")
     if table.args and table.function is None:
         raise InputError("objective.args: only a function takes args")
+    if table.pattern is not None and table.command is None:
+        raise InputError("objective.pattern: only a command takes a pattern")
     for module, extra in table.requires.items():
         if not module.isidentifier():
             raise InputError(f"objective.requires: {module!r} is not a top-level module's name")
@@ -144,9 +147,10 @@ def _objective_table(data: object) -> _ObjectiveTable:
 def _objective(table: _ObjectiveTable, space: Space, folder: Path) -> PackedObjective:
     with _errors_at("objective.files"):
         packer = ObjectivePacker(folder, table.files)
+    packer.add_choices(space, from_file=True)
     if table.command:
         with _errors_at("objective.command"):
-            return packer.command(table.command, space)
+            return packer.command(table.command, space, table.pattern)
     with _errors_at("objective.function"):
         builtin = f"dask_opt.workflows.objectives:{table.builtin}"
         return packer.function(builtin if table.function is None else table.function, table.args)

@@ -27,9 +27,11 @@ from dask_opt.workflows.cluster import (
 from dask_opt.workflows.tuning.worker import (
     CleanupPlugin,
     ObjectiveLoadError,
+    OutcomeReceiver,
     PackedObjective,
     StoppingRule,
     TrialInterrupted,
+    TrialOutcome,
     TrialProcessPool,
     TrialProgress,
     TrialTask,
@@ -74,7 +76,7 @@ class _TaskError:
 
 
 #: What the client's thread passes to the driver's. None only ends a wait.
-_Event = TrialProgress | Trial | _TaskError | None
+_Event = TrialProgress | TrialOutcome | Trial | _TaskError | None
 
 
 class TrialRunner:
@@ -104,6 +106,7 @@ class TrialRunner:
         self.demand = Demand(client, resources)
         self._changed: dict[int, Trial] = {}
         self._collected_at = -math.inf
+        self._outcomes = OutcomeReceiver(objective.folders)
 
     def __enter__(self) -> Self:
         try:
@@ -209,6 +212,8 @@ class TrialRunner:
 
     def _apply(self, event: _Event) -> Trial | None:
         """The trial as an event leaves it, if the event changes one."""
+        if isinstance(event, TrialOutcome):
+            event = self._outcomes.receive(event)
         if event is None or event.number not in self._submitted:
             return None
         if isinstance(event, _TaskError):

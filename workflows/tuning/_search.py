@@ -24,6 +24,7 @@ from dask_opt.workflows.tuning._experiment import Experiment
 from dask_opt.workflows.tuning._resuming import resumed_experiment
 from dask_opt.workflows.tuning._standing import Standing, judge
 from dask_opt.workflows.tuning._stopping import MedianStopper
+from dask_opt.workflows.tuning.worker import set_aside_folders
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Search:
         notify: Callable[[str], None],
     ) -> None:
         self._writer, self._notify = writer, notify
+        self.directory = writer.directory
         self._saved = writer.meta()
         if self._saved.get("ended") == "failing":
             notify("No trial of the last run succeeded, so this one starts afresh.")
@@ -76,6 +78,8 @@ class Search:
             self._saved = {}
         if self._saved:
             experiment = resumed_experiment(experiment, self._saved, writer.directory, notify)
+        elif aside := set_aside_folders(writer.directory):
+            notify(f"The folders of an earlier study's trials are now in {aside}.")
         self.experiment, self.settings, self.goal = experiment, experiment.settings, experiment.goal
         fresh = secrets.randbits(31) if self.settings.seed is None else self.settings.seed
         self.seed: int = self._saved.get("seed", fresh)

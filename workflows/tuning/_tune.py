@@ -26,7 +26,12 @@ from dask_opt.workflows.tuning._experiment import Experiment, as_stored, check_s
 from dask_opt.workflows.tuning._search import Search
 from dask_opt.workflows.tuning._settings import SearchSettings, TrialLimits, validate
 from dask_opt.workflows.tuning._summary import print_summary
-from dask_opt.workflows.tuning.worker import ObjectiveLoadError, ObjectivePacker, PackedObjective
+from dask_opt.workflows.tuning.worker import (
+    ObjectiveLoadError,
+    ObjectivePacker,
+    PackedObjective,
+    trial_folders,
+)
 
 _Path = str | os.PathLike[str]
 
@@ -63,6 +68,7 @@ def tune(
     callback: Callable[[Trial], object] | None = None,
     import_trials: _Path | None = None,
     files: Sequence[str] = (),
+    pattern: str | None = None,
     **options: Unpack[RunKeywords],
 ) -> Study:
     """Find the best parameters of an expensive function, running its trials in parallel.
@@ -112,6 +118,9 @@ def tune(
     files : list of str
         Globs of files below the working directory, for workers that share no disk. The
         modules that the objective imports are sent without being named.
+    pattern : str, optional
+        For a command that prints its result among other words: a regular expression with a
+        group around the number, or a named group for each metric.
     **options
         ``out``, ``client``, ``scheduler``, ``workers`` and the other options of every run.
         Without ``out`` the study gets a new directory under ``runs/``. ``resources`` are the
@@ -160,7 +169,7 @@ def tune(
     }
     run = RunOptions(**options)
     limits = validate(TrialLimits, {"timeout": timeout, "resources": dict(run.resources or {})})
-    packed = _pack(objective, full_space, [files] if isinstance(files, str) else files)
+    packed = _pack(objective, full_space, [files] if isinstance(files, str) else files, pattern)
     experiment = Experiment(
         name=packed.description[:60],
         objective=replace(packed, timeout=limits.timeout),
@@ -178,15 +187,20 @@ def tune(
     return run_experiment(experiment, run, run.directory(fresh))
 
 
-def _pack(objective: Any, space: Space, files: Sequence[str]) -> PackedObjective:
+def _pack(
+    objective: Any, space: Space, files: Sequence[str], pattern: str | None
+) -> PackedObjective:
     packer = ObjectivePacker(Path.cwd(), files)
+    packer.add_choices(space)
+    if pattern is not None and not isinstance(objective, list | tuple):
+        raise InputError("pattern: only a command takes a pattern")
     if callable(objective):
         return packer.callable(objective)
     if isinstance(objective, str):
         return packer.function(objective, {})
     if isinstance(objective, list | tuple) and objective:
         words = [os.fspath(w) if isinstance(w, os.PathLike) else str(w) for w in objective]
-        return packer.command(words, space)
+        return packer.command(words, space, pattern)
     raise InputError(
         f"objective must be a function, 'module:function' or a command's words, not {objective!r}"
     )
@@ -243,7 +257,10 @@ def _run_trials(search: Search, client: Any, options: RunOptions, deadline: floa
     objective = replace(experiment.objective, memory_limit=parse_memory_limit(options.memory_limit))
     total = search.settings.trial_limit
     with (
-        TrialRunner(client, objective, experiment.resources, deadline) as runner,
+        trial_folders(search.directory) as folders,
+        TrialRunner(
+            client, replace(objective, folders=folders), experiment.resources, deadline
+        ) as runner,
         Progress("tune", total=total, completed=done, enabled=options.progress) as bar,
     ):
         try:

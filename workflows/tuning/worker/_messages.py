@@ -20,6 +20,9 @@ class TrialRequest:
     params: dict[str, Any]
     seed: int
     rule: StoppingRule | None
+    worker: str | None
+    #: Where its own files go, on this machine.
+    directory: str | None
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class TrialResult:
     #: What the objective returned. A bare number is named ``value``.
     metrics: dict[str, float] = field(default_factory=dict)
     reason: str | None = None
+    warnings: list[str] = field(default_factory=list)
     #: Whether the process is fit to run another trial.
     reusable: bool = False
 

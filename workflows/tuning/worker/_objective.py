@@ -13,17 +13,26 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from dask_opt import InputError
-from dask_opt.bayes import Space
-from dask_opt.workflows.tuning.worker._callables import Command, load_callable, load_function
+from dask_opt.bayes import Categorical, Ordinal, Space
+from dask_opt.workflows.tuning.worker._callables import (
+    NamedChoices,
+    Objective,
+    ObjectReference,
+    load_callable,
+    load_function,
+    load_with_choices,
+)
+from dask_opt.workflows.tuning.worker._command import Command
+from dask_opt.workflows.tuning.worker._command_line import CommandLine, as_argument
+from dask_opt.workflows.tuning.worker._printed_result import check_pattern
 from dask_opt.workflows.tuning.worker._source_files import (
     SourceCollector,
     SourceFiles,
     parse,
     pickle_with_sources,
 )
+from dask_opt.workflows.tuning.worker._trial_folders import TrialFolders
 from dask_opt.workflows.tuning.worker._trial_process import ProcessOptions
 
 _REFERENCE = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
@@ -40,11 +49,14 @@ class PackedObjective:
     sources: SourceFiles
     timeout: float | None = None
     memory_limit: int | None = None
+    #: Where trials' own files end up. Without it they last as long as the scratch space.
+    folders: TrialFolders | None = None
 
     def prepare(self, scratch: Path) -> ProcessOptions:
         """Prepare to run here, unpacking below `scratch` the files that this machine lacks."""
+        directory, paths = self.sources.install(scratch)
         return ProcessOptions(
-            self.loader, *self.sources.install(scratch), self.timeout, self.memory_limit
+            self.loader, directory, paths, self.timeout, self.memory_limit, str(scratch / "trials")
         )
 
 
@@ -53,6 +65,7 @@ class ObjectivePacker:
 
     def __init__(self, folder: Path, files: Iterable[str] = ()) -> None:
         self._folder, self._collector = folder, SourceCollector([folder])
+        self._choices: NamedChoices = {}
         for pattern in files:
             if not pattern.strip("./") or Path(pattern).is_absolute() or ".." in pattern:
                 raise InputError(f"{pattern!r} must name files below {folder}")
@@ -67,32 +80,45 @@ class ObjectivePacker:
             for file in filter(Path.is_file, sorted(matches)):
                 self._collector.add_file(folder, file)
 
+    def add_choices(self, space: Space, *, from_file: bool = False) -> None:
+        """Send the objects of named choices along. A file writes ``{ object = "module:name" }``."""
+        self._choices = choices = space.named_objects()
+        for parameter, named in choices.items() if from_file else ():
+            for name, value in named.items():
+                if isinstance(value, dict) and "object" in value:
+                    try:
+                        named[name] = self._refer_to(value)
+                    except InputError as error:
+                        raise InputError(f"space.{parameter}.choices.{name}: {error}") from None
+
     def callable(self, function: Callable[..., Any]) -> PackedObjective:
-        try:
-            loader = pickle_with_sources(partial(load_callable, function), self._collector)
-        except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
-            raise InputError(
-                f"the objective cannot be sent to the workers: {error}. "
-                "Open files, locks and connections inside it."
-            ) from None
         named = getattr(function, "func", function)
-        return self._pack(getattr(named, "__qualname__", type(named).__qualname__), loader)
+        description = getattr(named, "__qualname__", type(named).__qualname__)
+        return self._pack(description, partial(load_callable, function), self._choices)
 
     def function(self, reference: str, args: Mapping[str, Any]) -> PackedObjective:
         if not _REFERENCE.fullmatch(reference):
             raise InputError(f"{reference!r} must be MODULE:FUNCTION, such as 'train:loss'")
-        module, _, name = reference.partition(":")
-        _check_defines(_find_module(module, self._folder), name.partition(".")[0])
-        self._collector.add_module(module)
-        self._collector.roots.setdefault(str(self._folder), {})
+        self._add_module_of(reference)
         description = f"{reference} {dict(args)}" if args else reference
-        return self._pack(description, pickle.dumps(partial(load_function, reference, args)))
+        return self._pack(description, partial(load_function, reference, args), self._choices)
 
-    def command(self, words: Sequence[str], space: Space) -> PackedObjective:
-        command = Command(tuple(words))
+    def command(
+        self, words: Sequence[str], space: Space, pattern: str | None = None
+    ) -> PackedObjective:
+        choices = {
+            parameter: {
+                name: name if (value := as_argument(each)) is None else value
+                for name, each in named.items()
+            }
+            for parameter, named in space.named_objects().items()
+        }
+        line = CommandLine(tuple(words), {name: _condition(space, name) for name in space.names})
         try:
-            command.fill(space.decode(np.zeros(space.width)))
-        except (ValueError, TypeError) as error:
+            line.check(_values_to_format(space, choices))
+            if pattern is not None:
+                check_pattern(pattern)
+        except ValueError as error:
             raise InputError(str(error)) from None
         for before, word in zip(["", *words], words, strict=False):
             path = self._folder / word
@@ -102,12 +128,56 @@ class ObjectivePacker:
                 self._collector.add_module(word)
             elif script and inside and os.path.isfile(path):
                 self._collector.add_file(self._folder, path)
-        return self._pack(" ".join(words), pickle.dumps(command.load))
+        description = " ".join(words) + (f" (pattern {pattern})" if pattern else "")
+        return self._pack(description, Command(line, pattern).load, choices)
 
-    def _pack(self, description: str, loader: bytes) -> PackedObjective:
+    def _refer_to(self, table: dict[str, Any]) -> ObjectReference:
+        reference = table["object"]
+        if len(table) > 1 or not isinstance(reference, str) or not _REFERENCE.fullmatch(reference):
+            raise InputError(f'write {{ object = "MODULE:NAME" }} and no more, not {table!r:.60}')
+        self._add_module_of(reference)
+        return ObjectReference(reference)
+
+    def _add_module_of(self, reference: str) -> None:
+        module, _, name = reference.partition(":")
+        _check_defines(_find_module(module, self._folder), name.partition(".")[0])
+        self._collector.add_module(module)
+        self._collector.roots.setdefault(str(self._folder), {})
+
+    def _pack(
+        self, description: str, load: Callable[[], Objective], choices: NamedChoices
+    ) -> PackedObjective:
+        what = "the objective, or one of the named choices," if choices else "the objective"
+        try:
+            loader = pickle_with_sources(
+                partial(load_with_choices, load, choices) if choices else load, self._collector
+            )
+        except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
+            raise InputError(
+                f"{what} cannot be sent to the workers: {error}. "
+                "Open files, locks and connections inside it."
+            ) from None
         return PackedObjective(
             description, loader, SourceFiles(str(self._folder), self._collector.roots)
         )
+
+
+def _condition(space: Space, name: str) -> object:
+    """When a parameter is active, in plain values that a trial's process loads without NumPy."""
+    condition = space.conditions.get(name)
+    return condition and {parent: sorted(map(int, each)) for parent, each in condition.items()}
+
+
+def _values_to_format(space: Space, named: NamedChoices) -> dict[str, list[Any]]:
+    """For each parameter, values of every type that it may have."""
+    return {
+        name: list(named[name].values())
+        if name in named
+        else list(each.choices)
+        if isinstance(each, Categorical | Ordinal)
+        else [each.low]
+        for name, each in space.parameters.items()
+    }
 
 
 def _find_module(module: str, folder: Path) -> Path | None:

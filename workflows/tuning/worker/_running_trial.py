@@ -1,9 +1,21 @@
 """What an objective sees of the trial that it runs in."""
 
+import json
 import math
+import os
+import tempfile
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+#: Tells the processes that a trial starts which trial they belong to.
+_VARIABLE = "DASK_OPT_TRIAL"
+
+
+class TrialFailure(Exception):
+    """A failure that its message explains in full, with no traceback."""
 
 
 class TrialStopped(BaseException):
@@ -41,6 +53,8 @@ class RunningTrial:
         The trial's number in its study.
     seed : int
         31 bits that depend on the study's seed and on `number` alone.
+    worker : str or None
+        The name of the Dask worker that runs it. None outside a run.
     """
 
     def __init__(
@@ -50,10 +64,25 @@ class RunningTrial:
         *,
         rule: StoppingRule | None = None,
         send: Callable[[float, float], None] = lambda step, value: None,
+        worker: str | None = None,
+        directory: str | None = None,
     ) -> None:
-        self.number, self.seed = number, seed
+        self.number, self.seed, self.worker = number, seed, worker
+        self._directory = directory
+        self._warnings: list[str] = []
         self._rule, self._send = rule, send
         self._lowest, self._highest = math.inf, -math.inf
+
+    @property
+    def directory(self) -> Path:
+        """A folder for the trial's own files, such as its model. Asking for it makes it.
+
+        It ends up as ``trials/NUMBER`` in the run's directory. Outside a run it is a temporary
+        folder, which lasts until Python exits.
+        """
+        path = Path(self._directory or _temporary_folder().name)
+        path.mkdir(parents=True, exist_ok=True)
+        return path
 
     def report(self, step: float, value: float) -> None:
         """Add a point to the learning curve. With early stopping on, this may end the trial.
@@ -94,9 +123,28 @@ def current_trial() -> RunningTrial:
     >>> loss({"x": 1.5})
     0.5
     """
+    if _current is None and (inherited := os.environ.get(_VARIABLE)):
+        number, seed, worker, directory = json.loads(inherited)
+        return RunningTrial(number, seed, worker=worker, directory=directory)
     return _current or RunningTrial()
 
 
 def set_current_trial(trial: RunningTrial | None) -> None:
     global _current
     _current = trial
+    if trial is None:
+        os.environ.pop(_VARIABLE, None)
+    else:
+        os.environ[_VARIABLE] = json.dumps(
+            [trial.number, trial.seed, trial.worker, trial._directory]
+        )
+
+
+def warn(text: str) -> None:
+    """Have `text` added to the current trial's output, and shown by the driver."""
+    current_trial()._warnings.append(text)
+
+
+@cache
+def _temporary_folder() -> "tempfile.TemporaryDirectory[str]":
+    return tempfile.TemporaryDirectory(prefix="dask-opt-trial-")

@@ -1,16 +1,14 @@
 """Inside a trial's process: load the objective once, then evaluate it on request."""
 
 import faulthandler
-import math
 import os
 import pickle
-import reprlib
 import resource
 import sys
 import threading
 import time
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -25,9 +23,11 @@ from dask_opt.workflows.tuning.worker._messages import (
     TrialResult,
     encode_reply,
 )
+from dask_opt.workflows.tuning.worker._metrics import as_metrics
 from dask_opt.workflows.tuning.worker._reaper import has_children, run_under_reaper
 from dask_opt.workflows.tuning.worker._running_trial import (
     RunningTrial,
+    TrialFailure,
     TrialStopped,
     set_current_trial,
 )
@@ -35,10 +35,6 @@ from dask_opt.workflows.tuning.worker._running_trial import (
 _MAX_REASON = 500
 #: A process is replaced when its peak memory has doubled since its first trial, and grown by this.
 _LEAK_BYTES = 1 << 28
-
-
-class TrialFailure(Exception):
-    """A failure that its message explains in full, with no traceback."""
 
 
 def main(paths: list[str], requests: int, replies: int, lifeline: int) -> None:
@@ -72,13 +68,20 @@ class _TrialServer:
     def _evaluate(
         self, objective: Callable[[dict[str, Any]], Any], request: TrialRequest
     ) -> TrialResult:
-        trial = RunningTrial(request.number, request.seed, rule=request.rule, send=self._report)
+        trial = RunningTrial(
+            request.number,
+            request.seed,
+            rule=request.rule,
+            send=self._report,
+            worker=request.worker,
+            directory=request.directory,
+        )
         set_current_trial(trial)
         metrics: dict[str, float] = {}
         state, reason, reusable = TrialState.COMPLETED, None, True
         started, clock = time.time(), time.perf_counter()
         try:
-            metrics = _as_metrics(objective(request.params))
+            metrics = as_metrics(objective(request.params))
         except TrialStopped as stop:
             state, reason = TrialState.STOPPED, str(stop)
         except BaseException as error:
@@ -93,6 +96,7 @@ class _TrialServer:
             reason=reason,
             started=started,
             finished=finished,
+            warnings=trial._warnings,
             reusable=reusable,
         )
 
@@ -103,23 +107,6 @@ class _TrialServer:
         with self._lock:
             self._replies.write(encode_reply(reply))
             self._replies.flush()
-
-
-def _as_metrics(returned: Any) -> dict[str, float]:
-    if isinstance(returned, Mapping):
-        return {str(name): _as_number(value) for name, value in returned.items()}
-    if not math.isfinite(value := _as_number(returned)):
-        raise TrialFailure(f"returned {'NaN' if math.isnan(value) else value}")
-    return {"value": value}
-
-
-def _as_number(returned: Any) -> float:
-    try:
-        if isinstance(returned, str | bytes):
-            raise TypeError
-        return float(returned.item() if hasattr(returned, "item") else returned)
-    except (TypeError, ValueError, OverflowError, RuntimeError):
-        raise TrialFailure(f"returned {reprlib.repr(returned)}, which is not a number") from None
 
 
 def _print_and_describe(error: BaseException) -> str:

@@ -1,6 +1,7 @@
 """A trial's process, seen from the worker: it is kept warm, watched, and replaced if need be."""
 
 import math
+import os
 import signal
 import threading
 import time
@@ -48,6 +49,15 @@ class ProcessOptions:
     timeout: float | None = None
     #: In bytes, for all of a trial's processes together.
     memory_limit: int | None = None
+    #: Holds a folder for each trial that asks for one.
+    trials_folder: str | None = None
+
+
+def with_warnings(output: str, warnings: list[str]) -> str:
+    """A trial's output, with a line of ours for each warning."""
+    if warnings and output and not output.endswith("\n"):
+        output += "\n"
+    return output + "".join(f"dask-opt: {text}\n" for text in warnings)
 
 
 class TrialProcess:
@@ -57,6 +67,8 @@ class TrialProcess:
         self._options = options
         self._child: ChildProcess | None = None
         self._aborted = threading.Event()
+        #: What the user should know about the last trial. Its output has them too.
+        self.warnings: list[str] = []
 
     def run(
         self,
@@ -64,18 +76,24 @@ class TrialProcess:
         seed: int,
         rule: StoppingRule | None = None,
         on_progress: Callable[[float, Curve], None] = lambda started, curve: None,
+        directory: str | None = None,
     ) -> Trial:
         """The finished trial. `on_progress` gets its start time at once, and its curve at times."""
         curve = _CurveHistory(MAX_CURVE_POINTS)
+        if directory is None and (root := self._options.trials_folder):
+            directory = os.path.join(root, str(trial.number))
         try:
             child = self._warm_child()
-            child.send(TrialRequest(trial.number, trial.params, seed, rule))
+            child.send(
+                TrialRequest(trial.number, trial.params, seed, rule, trial.worker, directory)
+            )
             result = self._await_result(child, curve, on_progress)
             if not result.reusable:
                 self.close()
         except BaseException:
             self.close()
             raise
+        self.warnings = result.warnings
         stopped_at = curve.last if result.state == TrialState.STOPPED else None
         return replace(
             trial,
@@ -86,7 +104,7 @@ class TrialProcess:
             started=result.started,
             finished=result.finished,
             curve=tuple(curve.items),
-            output=child.take_output(),
+            output=with_warnings(child.take_output(), self.warnings),
         )
 
     def abort(self) -> None:

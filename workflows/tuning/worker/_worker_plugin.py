@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,11 +17,23 @@ from distributed import SchedulerPlugin, WorkerPlugin, get_worker
 from dask_opt.storage.runs import Curve, Trial
 from dask_opt.workflows.tuning.worker._objective import PackedObjective
 from dask_opt.workflows.tuning.worker._running_trial import StoppingRule
+from dask_opt.workflows.tuning.worker._trial_folders import ReturnedFile, take_files
 from dask_opt.workflows.tuning.worker._trial_process import (
     ProcessOptions,
     TrialInterrupted,
     TrialProcess,
+    with_warnings,
 )
+
+
+@dataclass(frozen=True)
+class TrialOutcome:
+    """What a trial's task sends back."""
+
+    trial: Trial
+    #: Its own files, if the worker cannot write to the driver's disk.
+    files: tuple[ReturnedFile, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 class TrialProcessPool(WorkerPlugin):
@@ -32,6 +45,7 @@ class TrialProcessPool(WorkerPlugin):
     def setup(self, worker: Any) -> None:
         self._home = worker.local_directory
         self._scratch: str | None = None
+        self._shared_folder: Path | None = None
         self._options: ProcessOptions | None = None
         self._idle: list[TrialProcess] = []
         self._busy: set[TrialProcess] = set()
@@ -45,18 +59,42 @@ class TrialProcessPool(WorkerPlugin):
                 process.abort()
         await asyncio.to_thread(self._clean_up)
 
-    def acquire(self) -> TrialProcess:
+    def run(
+        self,
+        trial: Trial,
+        seed: int,
+        rule: StoppingRule | None,
+        on_progress: Callable[[float, Curve], None],
+    ) -> TrialOutcome:
+        process = self._acquire()
+        try:
+            folder = (self._shared_folder or Path(self._scratch or "", "trials")) / str(
+                trial.number
+            )
+            trial = process.run(trial, seed, rule, on_progress, str(folder))
+            if self._shared_folder:
+                return TrialOutcome(trial, (), tuple(process.warnings))
+            files, warning = take_files(folder, keep_in=Path(self._home).parent)
+            more = [warning] if warning else []
+            trial = replace(trial, output=with_warnings(trial.output, more))
+            return TrialOutcome(trial, files, (*process.warnings, *more))
+        finally:
+            self._release(process)
+
+    def _acquire(self) -> TrialProcess:
         with self._change:
             if self._closed:
                 raise TrialInterrupted("the worker left the run")
             if self._options is None:
                 self._scratch = tempfile.mkdtemp(prefix="dask-opt-", dir=self._home)
                 self._options = self._objective.prepare(Path(self._scratch))
+                if folders := self._objective.folders:
+                    self._shared_folder = folders.shared_root()
             process = self._idle.pop() if self._idle else TrialProcess(self._options)
             self._busy.add(process)
             return process
 
-    def release(self, process: TrialProcess) -> None:
+    def _release(self, process: TrialProcess) -> None:
         with self._change:
             self._busy.remove(process)
             self._idle.append(process)
@@ -117,20 +155,16 @@ class TrialTask:
     #: In seconds since 1970.
     deadline: float
 
-    def execute(self) -> Trial:
+    def execute(self) -> TrialOutcome:
         """The finished trial, or the pending one if its turn came after the deadline."""
         if time.time() >= self.deadline:
-            return self.trial
+            return TrialOutcome(self.trial)
         worker = get_worker()
         pool = worker.plugins.get(self.run_name)
         if not isinstance(pool, TrialProcessPool):
             raise TrialInterrupted("the worker left the run")
         trial = replace(self.trial, worker=str(worker.name))
-        process = pool.acquire()
-        try:
-            return process.run(trial, self.seed, self.rule, self._send_progress)
-        finally:
-            pool.release(process)
+        return pool.run(trial, self.seed, self.rule, self._send_progress)
 
     def _send_progress(self, started: float, curve: Curve) -> None:
         worker = get_worker()

@@ -243,7 +243,7 @@ def test_a_command_gets_its_values_exactly_and_with_no_shell(command):
         ("echo 1; exit 4", None, "the command exited with status 4"),
         ("echo 1; kill -SEGV $$", None, "the command was killed by SIGSEGV"),
         ("echo 1; echo nan", None, "returned NaN"),
-        ("echo loss 1", None, "the command printed no line with a number and nothing else"),
+        ("echo loss", None, "the command printed no line with a number and nothing else"),
     ],
 )
 def test_a_commands_value_is_its_last_line_with_a_number(command, script, value, reason):
