@@ -50,7 +50,8 @@ class LowRankLoop:
         self._check = FactorCheck(problem)
         fixed = not problem.free.any()
         rank = first_rank(sdp.order, len(sdp.c), settings.tol, fixed_diagonal=fixed)
-        R = self._rng.uniform(-1, 1, (sdp.order, rank)) * math.sqrt(3 / rank)
+        edge = math.sqrt(3 / rank)
+        R = self._rng.uniform(-edge, edge, (sdp.order, rank))
         self._lagrangian = Lagrangian(problem, R)
         self._sweeps = RowSweeps(problem) if problem.unit_diagonal else None
         self.iterations, self._infeasibility = 0, math.inf
@@ -73,6 +74,7 @@ class LowRankLoop:
                 allowed if final else max(allowed, 3 * lagrangian.stationarity),
                 final=final,
                 rng=self._rng,
+                out_of_time=self._settings.out_of_time,
             )
             point = measured.point(spectrum.shifts, proved=spectrum.proved)
             interrupted = self._report(self.iterations, point)
@@ -90,7 +92,7 @@ class LowRankLoop:
             below = -max(0.8 * allowed, 5 * lagrangian.stationarity)
             if saddle := spectrum.least.min() < below:
                 self._widen(spectrum, below)
-            self._update_multipliers(measured, tol, converged=converged, saddle=saddle)
+            self._update_multipliers(measured, point, tol, converged=converged, saddle=saddle)
 
     def _descend(self, allowed: float) -> bool:
         """Lower the Lagrangian for one round, and return whether the gradient met its target."""
@@ -99,11 +101,8 @@ class LowRankLoop:
         if self._sweeps is not None:
             # Rounds of sweeps have no multipliers to update, so they go most of the way at once.
             target = min(target, max(2 * allowed, 1e-3 * target))
-            R = self._sweeps.working_copy(lagrangian.R, target)
-            for _ in self._sweeps.run(R, target, ROUND_SWEEPS):
-                if self._count_iteration():
-                    break
-            lagrangian.move_to(R.astype(float))
+            R = self._sweeps.run(lagrangian.R, target, ROUND_SWEEPS, self._count_iteration)
+            lagrangian.move_to(R)
         else:
             for _ in range(ROUND_STEPS):
                 lagrangian.newton_step(target, self._settings.out_of_time)
@@ -135,7 +134,13 @@ class LowRankLoop:
             self._sweeps.momentum //= 2
 
     def _update_multipliers(
-        self, measured: MeasuredFactor, tol: float, *, converged: bool, saddle: bool
+        self,
+        measured: MeasuredFactor,
+        point: FactoredPoint,
+        tol: float,
+        *,
+        converged: bool,
+        saddle: bool,
     ) -> None:
         """Raise the penalties while feasibility lags, and lower them while descent does."""
         lagrangian = self._lagrangian
@@ -149,7 +154,8 @@ class LowRankLoop:
             factor = 0.7
         elif lagging and not saddle and lagrangian.penalty < MAX_PENALTY:
             factor = 3.0
-        excess = measured.error_of(self.problem.null_constraints) / (tol / 4)
+        # A heavy weight on aᵀYa slows descent, so it keeps only a little ahead of the other errors.
+        excess = measured.error_of(self.problem.null_constraints) / max(tol / 4, point.worst / 20)
         if converged and excess > 1:
             null_factor = min(5.0, 1.5 * math.sqrt(excess))
         lagrangian.update_multipliers(factor, null_factor)

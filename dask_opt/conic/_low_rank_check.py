@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dask_opt import FloatArray
+from dask_opt import FloatArray, IntArray
 from dask_opt.conic import _low_rank_kernels as kernels
 from dask_opt.conic._low_rank_problem import FactoredProblem, group_entries
 
@@ -71,7 +71,7 @@ class MeasuredFactor:
         #: The errors if the slack were semidefinite as it is.
         self.unshifted = self.point(np.zeros(problem.order), proved=False)
 
-    def error_of(self, matrices: FloatArray) -> float:
+    def error_of(self, matrices: IntArray) -> float:
         """What these constraints add to the dual residual or to the gap, whichever is more."""
         own = np.abs(self._missing[matrices - 1])
         dual = np.max(own / self._check.dual_scale[matrices - 1], initial=0)

@@ -21,6 +21,8 @@ MAX_FACTORED_ORDER = 10_000_000
 RANK_ONE_FROM = 16
 #: The vectors are dense, so only the largest few are kept.
 MAX_RANK_ONES = 16
+#: So many neighbouring rows are sorted by their length.
+SORTED_RUN = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +212,14 @@ def _order_rows(
     links = links + links.T
     part = connected_components(links, directed=False)[1]
     rows = reverse_cuthill_mckee(links, symmetric_mode=True).astype(np.int64)
-    return rows[np.argsort(part[rows], kind="stable")], np.append(0, np.cumsum(np.bincount(part)))
+    sizes = np.bincount(part)
+    # Runs of rows of one length let the processor predict the kernels' loops. That widens the
+    # band, so it is done only where the band is far too wide to factorise anyway.
+    place = np.argsort(rows)
+    wide = np.bincount(part[row], np.abs(place[row] - place[column]) > 4 * SORTED_RUN, len(sizes))
+    key = np.diff(links.indptr)[rows] * (wide > 0)[part[rows]]
+    rows = rows[np.lexsort((key, np.arange(order) // SORTED_RUN, part[rows]))]
+    return rows, np.append(0, np.cumsum(sizes))
 
 
 class Pattern(NamedTuple):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from dask_opt import FloatArray
+from dask_opt import FloatArray, IntArray
 from dask_opt.conic import _low_rank_kernels as kernels
 from dask_opt.conic._low_rank_problem import FactoredProblem
 
@@ -53,6 +53,7 @@ class SlackSpectrum:
         *,
         final: bool,
         rng: np.random.Generator,
+        out_of_time: Callable[[], bool] = lambda: False,
     ) -> None:
         values, starts = problem.slack_values(weights), problem.part_starts
         # A part of one row is its own eigenvalue.
@@ -64,7 +65,9 @@ class SlackSpectrum:
             rows = slice(starts[index], starts[index + 1])
             part = _Part(problem, values, weights, rows)
             found = (
-                part.decompose() if part.order <= DENSE_ORDER else part.search(allowed, final, rng)
+                part.decompose()
+                if part.order <= DENSE_ORDER
+                else part.search(allowed, final, rng, out_of_time)
             )
             self.least[rows], self.shifts[rows] = found.least, found.shift
             self._parts.append((rows, found))
@@ -107,7 +110,9 @@ class _Part:
         shift = max(self._rounding - values[0], 0)
         return PartSpectrum(values[0], shift, True, lambda count: negative[:, :count])
 
-    def search(self, allowed: float, final: bool, rng: np.random.Generator) -> PartSpectrum:
+    def search(
+        self, allowed: float, final: bool, rng: np.random.Generator, out_of_time: Callable[[], bool]
+    ) -> PartSpectrum:
         start = rng.standard_normal(self.order)
         run = _LanczosRun(self, start / math.sqrt(start @ start))
         width = self._band_width()
@@ -124,7 +129,7 @@ class _Part:
             if run.rules_out(shift, PASSING_RISK if beyond else risk):
                 shift = shift if beyond else run.least_shift(shift, risk)
                 break
-            if run.steps >= MAX_LANCZOS_STEPS:
+            if run.steps >= MAX_LANCZOS_STEPS or out_of_time():
                 shift = run.least_shift(max(allowed, self._rounding / _EPS), risk)
                 break
         if provable:
@@ -141,7 +146,7 @@ class _Part:
         kernels.lanczos_steps(*matrix, state, alpha, beta, mix, out)
         return alpha, beta
 
-    def _row_of_entries(self) -> FloatArray:
+    def _row_of_entries(self) -> IntArray:
         return np.repeat(np.arange(self.order), np.diff(self._indptr))
 
     def _dense(self) -> FloatArray:

@@ -5,9 +5,10 @@ and needs no second array, so it is several times cheaper than a step of CG.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dask_opt import FloatArray
 from dask_opt.conic import _low_rank_kernels as kernels
@@ -29,25 +30,29 @@ class RowSweeps:
         #: Over-relaxation acts as momentum, and rises with this count as Nesterov's does.
         self.momentum = 0
 
-    @staticmethod
-    def working_copy(R: FloatArray, target: float) -> FloatArray:
-        """R in the precision that `target` needs, starting on a cache line."""
-        space = np.empty(R.size + 16, np.float32 if target > SINGLE_PRECISION_DOWN_TO else float)
-        start = -space.ctypes.data % 64 // space.itemsize
-        copy = space[start : start + R.size].reshape(R.shape)
-        copy[:] = R
-        return copy
-
-    def run(self, R: FloatArray, target: float, most: int) -> Iterator[None]:
-        """Sweep R in place towards a stationarity of `target`, and yield after each sweep."""
+    def run(
+        self, R: FloatArray, target: float, most: int, count_sweep: Callable[[], object]
+    ) -> FloatArray:
+        """R after sweeps towards a stationarity of `target`. `count_sweep` can end them early."""
+        R = _aligned_copy(R, np.float32 if target > SINGLE_PRECISION_DOWN_TO else np.float64)
         matrix = self._pattern.indptr, self._pattern.indices, self._cost.astype(R.dtype)
-        for _ in range(most):
+        while most > 0:
+            most -= 1
             self.momentum += 1
-            relaxation = 2 / (1 + 1 / (2 + self.momentum / 2.5))
+            plain = most < PLAIN_SWEEPS
+            relaxation = 1.0 if plain else 2 / (1 + 1 / (2 + self.momentum / 2.5))
             squares = kernels.sweep(*matrix, R, relaxation)
-            yield
-            if math.sqrt(squares / len(R)) <= target:
+            if count_sweep():
                 break
-        for _ in range(PLAIN_SWEEPS):
-            kernels.sweep(*matrix, R, 1.0)
-            yield
+            if math.sqrt(squares / len(R)) <= target:
+                most = min(most, PLAIN_SWEEPS)
+        return R.astype(float, copy=False)
+
+
+def _aligned_copy(R: FloatArray, dtype: DTypeLike) -> FloatArray:
+    """A copy of R that starts on a cache line."""
+    space = np.empty(R.size + 16, dtype)
+    start = -space.ctypes.data % 64 // space.itemsize
+    copy = space[start : start + R.size].reshape(R.shape)
+    copy[:] = R
+    return copy

@@ -70,7 +70,9 @@ def _solve_on_factors(
     if not auto and settings.method != "low-rank":
         return None
     sdp = stack_blocks(problem)
-    if auto and _fits_packed(problem) and not low_rank_pays(sdp, settings.tol):
+    # As in `solve_conic`, an option of ADMM asks for ADMM.
+    preferred = settings.projection == "auto" and low_rank_pays(sdp, settings.tol)
+    if auto and not preferred and _fits_packed(problem):
         return None
     check_memory(name, "solving this", low_rank_memory(sdp, settings.tol), _FEWER_WORKERS)
     return solve_on_factors(
