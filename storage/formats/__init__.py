@@ -24,14 +24,12 @@ if TYPE_CHECKING:
     from dask_opt.storage.formats._qp import QPFile as QPFile
     from dask_opt.storage.formats._qp import read_qp as read_qp
     from dask_opt.storage.formats._qp import write_qp_solution as write_qp_solution
+    from dask_opt.storage.formats._rao import describe_without_reading as describe_without_reading
     from dask_opt.storage.formats._sdpa import read_sdpa as read_sdpa
     from dask_opt.storage.formats._source import MatrixRequest as MatrixRequest
     from dask_opt.storage.formats._source import MatrixSource as MatrixSource
     from dask_opt.storage.formats._table import Table as Table
     from dask_opt.storage.formats._table import read_table as read_table
     from dask_opt.storage.formats._table import read_vector as read_vector
-    from dask_opt.storage.formats._triplets import (
-        describe_without_reading as describe_without_reading,
-    )
 else:
     __getattr__, __dir__ = lazy_exports(__name__)

@@ -15,7 +15,7 @@ from tokenize import TokenError
 
 from dask_opt import InputError, check_choice
 from dask_opt.storage import READ_ERRORS, PathLike, describe_error, is_url, open_binary
-from dask_opt.storage.formats import _matrix_market, _rutherford_boeing
+from dask_opt.storage.formats import _contact_formats, _matrix_market, _rutherford_boeing
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource
 from dask_opt.storage.matrix import folder_at, is_store
 from dask_opt.storage.text import open_text
@@ -52,9 +52,10 @@ _BOEING = MatrixFormat(
     "Rutherford-Boeing", "_rutherford_boeing", "rb|hb|[rpic][suhzr]a", parts=False
 )
 _HICPRO = MatrixFormat("HiC-Pro", "_hicpro", "matrix")
-_RAO = MatrixFormat(
-    "RAWobserved", "_triplets", r"rawobserved(\.txt)?", function="open_rao", headerless=True
-)
+_RAO = MatrixFormat("RAWobserved", "_rao", r"rawobserved(\.txt)?", headerless=True)
+_BG2 = MatrixFormat("bg2", "_bg2", "bg2", parts=False, headerless=True)
+_PAIRS = MatrixFormat("pairs", "_pairs", parts=False)
+_HICEXPLORER = MatrixFormat("HiCExplorer", "_hicexplorer", parts=False)
 _TRIPLETS = MatrixFormat("triplets", "_triplets", function="open_triplets", headerless=True)
 _DENSE = MatrixFormat("delimited text", "_table", "csv|tsv|txt|tab|dat", headerless=True)
 _FORMATS = (
@@ -65,7 +66,7 @@ _FORMATS = (
     MatrixFormat("npy", "_numpy", "npy", b"\x93NUMPY", "open_npy", parts=False),
     MatrixFormat("npz", "_numpy", "npz", b"PK\x03\x04", "open_npz"),
     MatrixFormat("tar", "_archive", "tar|tgz", b".{257}ustar"),
-    *(_H5AD, _MARKET, _BOEING, _HICPRO, _RAO, _DENSE),
+    *(_H5AD, _MARKET, _BOEING, _HICPRO, _RAO, _BG2, _DENSE),
 )
 _LAYOUTS = {"dense": _DENSE, "triplets": _TRIPLETS, "triangle": _TRIPLETS, "rao": _RAO}
 #: What ``format=`` takes. The other formats are known by their first bytes.
@@ -74,6 +75,8 @@ _BY_OPTION = {
     "triplets": _TRIPLETS,
     "rao": _RAO,
     "hicpro": _HICPRO,
+    "bg2": _BG2,
+    "pairs": _PAIRS,
     "mtx": _MARKET,
     "rb": _BOEING,
     "h5ad": _H5AD,
@@ -126,6 +129,9 @@ def detect_format(request: MatrixRequest) -> MatrixFormat:
     if (given := request.options.format) is not None:
         check_choice(given, f"{path}: the format", tuple(_BY_OPTION))
         return _BY_OPTION[given]
+    _contact_formats.refuse_unsupported(request, head)
+    if head.startswith(b"\x89HDF") and named is None and _contact_formats.is_hicexplorer(request):
+        return _HICEXPLORER
     for format in _FORMATS:
         if format.magic and re.match(format.magic, head, re.DOTALL):
             return _H5AD if format is COOL_FORMAT and named is _H5AD else format
@@ -145,6 +151,8 @@ def detect_format(request: MatrixRequest) -> MatrixFormat:
 def _format_of_text(request: MatrixRequest, named: MatrixFormat | None) -> MatrixFormat:
     if request.part in _LAYOUTS:
         return _LAYOUTS[request.part]
+    if kind := "bg2" if named is _BG2 else _contact_formats.kind_of_text(request):
+        return _BY_OPTION[kind]
     if (
         named is _HICPRO
         or request.bed

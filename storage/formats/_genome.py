@@ -57,4 +57,5 @@ def restrict_to_chromosome(source: MatrixSource, request: MatrixRequest) -> Matr
         rows=None,
         exact=False,
         bins=bins,
+        vectors={key: v[span] for key, v in source.vectors.items() if len(v) == len(source.bins)},
     )

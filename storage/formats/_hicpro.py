@@ -1,40 +1,115 @@
-"""HiC-Pro's .matrix of triplets, with the .bed that lists its bins."""
+"""Triplets with a BED file of their bins: HiC-Pro's .matrix, iced's, and ``cooler dump``'s.
+
+HiC-Pro counts bins from 1, cooler from 0, and iced either way, whatever the BED file says. The
+first and the last bins of a genome are often empty, so the numbers alone may not tell.
+"""
 
 import os
 import posixpath
 import re
-from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 
-from dask_opt import InputError
-from dask_opt.storage import check_memory, file_size, is_url, open_binary
-from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, whole_numbers
-from dask_opt.storage.formats._triplets import BYTES_PER_LINE, triplet_blocks
-from dask_opt.storage.matrix import Bins, EntryBatch, Mirror
-from dask_opt.storage.text import TextFile, open_text, quote_for_message, to_number
+from dask_opt import BoolArray, InputError
+from dask_opt.storage import MAX_SIDE, file_size, is_url, open_binary
+from dask_opt.storage.formats._bed import BinList, read_bed
+from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool, whole_numbers
+from dask_opt.storage.formats._triplets import BYTES_PER_LINE, Triplets, warn_of_index_base
+from dask_opt.storage.matrix import EntryBatch, Mirror
+from dask_opt.storage.text import ReadNotes, ReadOptions
 
 FORMAT = "HiC-Pro"
 
 
 @contextmanager
 def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
-    bed = _find_bed(request)
-    with open_text(bed) as file:
-        bins, first = _read_bed(file)
-    last = first + len(bins) - 1
+    path = _find_bed(request)
+    bed, notes = read_bed(path), ReadNotes()
+    n = len(bed.bins)
 
     def batches() -> Iterator[EntryBatch]:
-        for block in triplet_blocks(request.path):
-            rows, columns = (whole_numbers(block, k, first, last, "bin") - first for k in (0, 1))
-            yield rows, columns, block.values[:, 2]
+        lines = Triplets(request, notes, what="bin", most=MAX_SIDE, contact_map=True)
+        bases, fractional = _possible_bases(request, bed), False
+        lowest, used = min(bases), np.zeros(n + 1, bool)
+        with Spool(request.scratch) as spool:
+            for block, pairs in lines:
+                fitting = [b for b in bases if b <= pairs.min() and pairs.max() < b + n]
+                for column in () if fitting else (0, 1):
+                    whole_numbers(block, column, bases[0], bases[0] + n - 1, "bin")
+                bases, values = fitting, block.values[:, 2]
+                fractional = fractional or bool((values % 1).any())
+                used[pairs[:, values != 0] - lowest] = True
+                spool.add(pairs.astype(np.int32), values)
+            if len(bases) == 1:
+                notes.choices.append(f"counted from {(base := bases[0])}")
+            else:
+                base = _choose_base(request, notes, bed, lines, used, fractional)
+            yield from ((pairs[0] - base, pairs[1] - base, values) for pairs, values in spool)
 
-    shape, entries = (len(bins), len(bins)), file_size(request.path) // BYTES_PER_LINE
     yield MatrixSource(
-        FORMAT, shape, entries, batches, Mirror.SYMMETRIC, exact=False, bins=bins, companions=(bed,)
-    )
+        FORMAT, (n, n), file_size(request.path) // BYTES_PER_LINE, batches, Mirror.SYMMETRIC,
+        exact=False, bins=bed.bins, companions=(path,), notes=notes,
+    )  # fmt: skip
+
+
+def _possible_bases(request: MatrixRequest, bed: BinList) -> list[int]:
+    """The numbers that the first bin may have in the matrix, the likeliest first."""
+    given = request.options.index_base
+    if bed.first is not None and bed.first > 1:  # It lists a part of a genome.
+        return [bed.first - (given == 0)]
+    if given is not None:
+        return [given]
+    return [0] if bed.first == 0 else [1, 0]
+
+
+def _choose_base(
+    request: MatrixRequest, notes: ReadNotes, bed: BinList, lines: Triplets,
+    used: BoolArray, fractional: bool,
+) -> int:  # fmt: skip
+    """0 or 1, for a matrix that fits its bins either way. `used` marks the numbers in it."""
+    iced = fractional or "_iced" in posixpath.basename(request.path).lower()
+    if bed.first == 1 and not iced and not lines.from_cooler:
+        notes.choices.append("counted from 1, as its bins are")
+        return 1
+    if iced and (raw := _bins_of_raw_map(request, len(bed.bins))) is not None:
+        # Normalising gives no contacts to a bin that had none.
+        fitting = [base for base in (0, 1) if raw[used[base : base + raw.size]].all()]
+        if len(fitting) == 1:
+            notes.choices.append(f"counted from {fitting[0]}, as its raw map shows")
+            return fitting[0]
+    cause = "neither the first bin nor the last has a contact"
+    if bed.annotated and not lines.from_cooler:
+        raise request.error(
+            f"{cause}, so its bins may be counted from 0, as by cooler dump, or from 1. "
+            "Say which with index_base (--index-base)."
+        )
+    warn_of_index_base(request, notes, base := 0 if lines.from_cooler else 1, cause)
+    return base
+
+
+def _bins_of_raw_map(request: MatrixRequest, count: int) -> BoolArray | None:
+    """The bins with contacts in the map that HiC-Pro gave to iced, if that is at hand."""
+    folder, name = posixpath.split(request.path)
+    name = re.sub(r"_iced(?=\.matrix)", "", name, flags=re.IGNORECASE)
+    for place in (folder, _raw_folder(folder)):
+        if (path := posixpath.join(place, name)) == request.path or not _exists(path):
+            continue
+        raw, used = replace(request, path=path, options=ReadOptions()), np.zeros(count + 1, bool)
+        with suppress(InputError):
+            for _, pairs in Triplets(raw, ReadNotes(), what="bin", most=count, contact_map=True):
+                used[pairs] = True
+            return None if used[0] else used[1:]
+    return None
+
+
+def _raw_folder(folder: str) -> str:
+    """HiC-Pro writes iced/N/sample_N_iced.matrix, but raw/N/sample_N_abs.bed."""
+    whole = folder if is_url(folder) else os.path.abspath(folder)
+    raw = re.sub(r"/iced/(\d+)$", r"/raw/\1", whole)
+    return folder if raw == whole else raw
 
 
 def _find_bed(request: MatrixRequest) -> str:
@@ -44,9 +119,7 @@ def _find_bed(request: MatrixRequest) -> str:
     folder, name = posixpath.split(request.path)
     stem = re.sub(r"\.matrix(\.\w+)?$", "", name, flags=re.IGNORECASE)
     sample = stem.removesuffix("_iced")
-    # HiC-Pro writes iced/N/sample_N_iced.matrix, but raw/N/sample_N_abs.bed.
-    whole = folder if is_url(folder) else os.path.abspath(folder)
-    for place in (folder, re.sub(r"/iced/(\d+)$", r"/raw/\1", whole)):
+    for place in (folder, _raw_folder(folder)):
         for base in (f"{sample}_abs", stem, sample):
             for suffix in (".bed", ".bed.gz", ".BED"):
                 if _exists(path := posixpath.join(place, base + suffix)):
@@ -61,55 +134,3 @@ def _exists(path: str) -> bool:
     with suppress(InputError), open_binary(path):
         return True
     return False
-
-
-def _read_bed(file: TextFile) -> tuple[Bins, int]:
-    """The bins, and the number that the first one has in the matrix."""
-    offsets: dict[str, int] = {}
-    starts, ends = array("q"), array("q")
-    first, current = 1, None
-    while (line := file.next_line(comments="#")) is not None:
-        words = [word.strip('" ') for word in line.split("\t" if "\t" in line else None, 4)[:4]]
-        numbers = [value for word in words[1:] if (value := _whole_number(word)) is not None]
-        if len(numbers) < max(2, len(words) - 1):
-            if not starts and not numbers:
-                continue  # Column names, or a genome browser's "track" line.
-            raise file.error(
-                f"expected a chromosome, start, end and number, found {quote_for_message(line)}"
-            )
-        start, end, *number = numbers
-        first = number[0] if number and not starts else first
-        if number and number[0] != first + len(starts):
-            raise file.error(f"expected bin number {first + len(starts)}, found {number[0]}")
-        if words[0] != current:
-            if (current := words[0]) in offsets:
-                raise file.error(f"the bins of {quote_for_message(current)} do not stand together")
-            offsets[current] = len(starts)
-        elif start < starts[-1]:
-            raise file.error("the bins are out of order")
-        if end <= start:
-            raise file.error("the bin does not end after its start")
-        starts.append(start)
-        ends.append(end)
-        if len(starts) % (1 << 18) == 0:
-            check_memory(file.name, f"its first {len(starts):,} bins", 48 * len(starts))
-    if not starts:
-        raise file.error("it lists no bins", 0)
-    bounds = np.array([*offsets.values(), len(starts)])
-    return _with_resolution(Bins(tuple(offsets), bounds, np.array(starts), np.array(ends))), first
-
-
-def _whole_number(word: str) -> int | None:
-    """A whole number, which R may have written as 1e+06."""
-    value = to_number(word)
-    return int(value) if value is not None and 0 <= value < 1e15 and value.is_integer() else None
-
-
-def _with_resolution(bins: Bins) -> Bins:
-    width = int((bins.end - bins.start).max())
-    lengths = bins.lengths
-    if (-(-lengths // width) == np.diff(bins.offsets)).all():
-        regular = Bins.regular(bins.names, lengths.tolist(), resolution=width)
-        if np.array_equal(regular.start, bins.start) and np.array_equal(regular.end, bins.end):
-            return regular
-    return bins

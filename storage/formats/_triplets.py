@@ -1,124 +1,139 @@
-"""Text with a row, a column and a value on each line: Rao's RAWobserved, and plain edge lists."""
+"""Text with a row, a column and a value on each line, as edge lists and Hi-C dumps have it."""
 
-import math
-import posixpath
-import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
-from dask_opt import InputError
-from dask_opt.storage import MAX_SIDE, check_memory, check_size
+from dask_opt import IntArray
+from dask_opt.storage import MAX_SIDE
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool, whole_numbers
-from dask_opt.storage.matrix import Bins, EntryBatch, MatrixInfo, Mirror
-from dask_opt.storage.text import NumberBlock, open_delimited, open_text
+from dask_opt.storage.matrix import EntryBatch, Mirror
+from dask_opt.storage.text import DelimitedTable, NumberBlock, ReadNotes, open_delimited, open_text
 
 #: The length of a usual line, to estimate the entries of a file from its size.
 BYTES_PER_LINE = 16
-
-# chr16_1mb.RAWobserved, or chr1_2_500kb.RAWobserved between two chromosomes.
-_RAO_NAME = re.compile(
-    r"(chr[^_.]+)(?:_(?:chr)?([\dXYMT]+))?_(\d+(?:\.\d+)?)([km])b", re.IGNORECASE
-)
-_MAX_POSITION = 10**12
 _ROWS_IN_BLOCK = 1 << 16
 
 
-def triplet_blocks(path: str) -> Iterator[NumberBlock]:
-    """Rows of three numbers: at full speed as programs write them, else as any table."""
-    with open_delimited(path, lenient=True) as table:
-        if table.width != 3 or not table.sample:
-            cause = f"expected 3 numbers on a line, found {table.width}"
-            raise table.file.error(cause if table.sample else "it has no entries", 0)
-        if table.delimiter not in " \t" or table.decimal == "," or table.header or table.quoted:
-            lines, numbers = [], []
-            for line, cells in table:
-                lines.append(line)
-                numbers.append([table.number(cell, line, k) for k, cell in enumerate(cells)])
-                if len(lines) == _ROWS_IN_BLOCK:
-                    yield NumberBlock(np.array(numbers), table.file, lines.copy)
-                    lines, numbers = [], []
-            if lines:
-                yield NumberBlock(np.array(numbers), table.file, lines.copy)
-            return
-        first = table.sample[0][0]
-    with open_text(path, lenient=True) as file:
-        for _ in zip(range(first - 1), file, strict=False):
-            pass
-        yield from file.number_blocks(3, comments="#%`")
+class Triplets:
+    """The lines of one file. Iterating reads them, and fills in the attributes.
 
+    In a `contact_map` a value may be NaN, as in the masked bins of a normalised map, and further
+    columns may follow the count, as ``cooler dump --balanced`` writes them.
+    """
 
-@contextmanager
-def open_rao(request: MatrixRequest) -> Iterator[MatrixSource]:
-    """Positions in base pairs within one chromosome, or between two. The name tells which."""
-    name = posixpath.basename(request.path)
-    match = _RAO_NAME.search(name)
-    resolution = request.resolution
-    if resolution is None and match:
-        resolution = round(float(match[3]) * (1000 if match[4] in "kK" else 10**6)) or None
-    between = _is_between_chromosomes(match)
-    with Spool(request.scratch) as spool:
-        count, highest, divisor = 0, np.zeros(2, dtype=np.int64), 0
-        for block in triplet_blocks(request.path):
-            pairs = np.stack(
-                [whole_numbers(block, k, 0, _MAX_POSITION, "position") for k in (0, 1)]
+    def __init__(
+        self, request: MatrixRequest, notes: ReadNotes, *, what: str, most: int, contact_map: bool
+    ) -> None:
+        self._request, self._notes, self._contact_map = request, notes, contact_map
+        self._what, self._most = what, most
+        #: Whether the header is that of ``cooler dump``, which counts from 0.
+        self.from_cooler = False
+        #: The entries that have a value.
+        self.count = 0
+        #: The highest row and column, and the lowest of either, over all lines.
+        self.highest, self.lowest = np.zeros(2, np.int64), most
+
+    def __iter__(self) -> Iterator[tuple[NumberBlock, IntArray]]:
+        """Blocks of lines, each with its rows and columns as an array of two rows."""
+        missing = 0
+        for block in self._blocks():
+            pairs = np.stack([whole_numbers(block, k, 0, self._most, self._what) for k in (0, 1)])
+            self.highest = np.maximum(self.highest, pairs.max(axis=1))
+            self.lowest = min(self.lowest, int(pairs.min()))
+            absent = np.isnan(values := block.values[:, 2])
+            values[absent] = 0
+            missing += int(absent.sum())
+            self.count += int((~absent).sum())
+            yield block, pairs
+        if missing:
+            self._notes.left_out.append(describe_missing(missing))
+
+    def _blocks(self) -> Iterator[NumberBlock]:
+        """At full speed as programs write them, else as any table."""
+        path, options = self._request.path, self._request.options
+        with open_delimited(path, options, lenient=True) as table:
+            header = [name.casefold() for name in table.header or ()]
+            self.from_cooler = header[:2] == ["bin1_id", "bin2_id"]
+            self._contact_map |= self.from_cooler
+            self._check_width(table)
+            self._notes.choices += table.notes().choices
+            unusual = table.decimal == "," or table.quoted or table.width > 3
+            if table.delimiter not in " \t" or unusual or self._has_empty_cells(table):
+                yield from self._careful_blocks(table)
+                return
+            first = table.sample[0][0]
+        with open_text(path, encoding=options.encoding, lenient=True) as file:
+            for _ in zip(range(first - 1), file, strict=False):
+                pass
+            yield from file.number_blocks(3, comments="#%`", missing=self._contact_map)
+
+    def _check_width(self, table: DelimitedTable) -> None:
+        if not table.sample:
+            raise table.file.error("it has no entries", 0)
+        has_bins = self._contact_map and self._what == "bin"
+        if table.width == 4 and (self.from_cooler or has_bins):
+            self._notes.left_out.append("the column after the counts")
+        elif table.width != 3:
+            raise table.file.error(f"expected 3 numbers on a line, found {table.width}", 0)
+
+    @staticmethod
+    def _has_empty_cells(table: DelimitedTable) -> bool:
+        return not all(cells[2] for _, cells in table.sample)
+
+    def _careful_blocks(self, table: DelimitedTable) -> Iterator[NumberBlock]:
+        lines, numbers = [], []
+        for line, cells in table:
+            value = table.number(cells[2], line, 2, finite=not self._contact_map)
+            lines.append(line)
+            numbers.append(
+                [table.number(cells[0], line, 0), table.number(cells[1], line, 1), value]
             )
-            if resolution is None:
-                divisor = math.gcd(divisor, int(np.gcd.reduce(pairs, axis=None)))
-            elif (off := (pairs % resolution).any(axis=0)).any():
-                cause = f"a position is not a multiple of the resolution, {resolution:,}"
-                raise block.error(int(off.argmax()), cause)
-            spool.add(pairs, block.values[:, 2])
-            count, highest = count + pairs.shape[1], np.maximum(highest, pairs.max(axis=1))
-        step = resolution or divisor or 1
-        m, n = (highest // step + 1).tolist()
-        shape = (m, n) if between else (max(m, n),) * 2
-        check_size(request.path, shape, count)
-        check_memory(request.path, f"its {shape[0]:,} bins", 64 * shape[0])
+            if len(lines) == _ROWS_IN_BLOCK:
+                yield NumberBlock(np.array(numbers), table.file, lines.copy)
+                lines, numbers = [], []
+        if lines:
+            yield NumberBlock(np.array(numbers), table.file, lines.copy)
 
-        def batches() -> Iterator[EntryBatch]:
-            return ((pairs[0] // step, pairs[1] // step, values) for pairs, values in spool)
 
-        if between:
-            yield MatrixSource("RAWobserved", shape, count, batches)
-            return
-        chromosome = match[1] if match else request.chromosome or re.split(r"[._]", name)[0]
-        bins = Bins.regular([chromosome], [shape[0] * step], resolution=step)
-        yield MatrixSource("RAWobserved", shape, count, batches, Mirror.SYMMETRIC, bins=bins)
+def describe_missing(count: int) -> str:
+    return "1 entry that is NaN" if count == 1 else f"{count:,} entries that are NaN"
+
+
+def warn_of_index_base(request: MatrixRequest, notes: ReadNotes, base: int, cause: str) -> None:
+    """Say that the numbering is a guess. Files of either kind have been read so, and still are."""
+    notes.choices.append(f"counted from {base}, which is a guess")
+    warnings.warn(
+        f"{request.path}: {cause}, so the entries may be counted from 0 or from 1. They are read "
+        f"as counted from {base}, and all lie one place off if that is wrong. Say which with "
+        "index_base (--index-base): cooler dump counts from 0, HiC-Pro from 1, and iced either "
+        "way.",
+        stacklevel=2,
+    )
 
 
 @contextmanager
 def open_triplets(request: MatrixRequest) -> Iterator[MatrixSource]:
-    """A square matrix, counted from 0 if an index is 0, and else from 1."""
+    """A square matrix. Unless told, it is counted from 0 if an index is 0, and else from 1."""
+    notes, base = ReadNotes(), request.options.index_base
+    lines = Triplets(request, notes, what="index", most=MAX_SIDE, contact_map=False)
     with Spool(request.scratch) as spool:
-        count, base, highest = 0, 1, 0
-        for block in triplet_blocks(request.path):
-            pairs = np.stack([whole_numbers(block, k, 0, MAX_SIDE, "index") for k in (0, 1)])
+        for block, pairs in lines:
+            if base == 1 and not pairs.all():
+                raise block.error(int(pairs.min(axis=0).argmin()), "index 0, counting from 1")
             spool.add(pairs, block.values[:, 2])
-            count += pairs.shape[1]
-            base, highest = min(base, int(pairs.min())), max(highest, int(pairs.max()))
-        if not count:
-            raise InputError(f"{request.path}: it has no entries")
+        if base is None and lines.lowest > 0:
+            first = 0 if lines.from_cooler else 1
+            warn_of_index_base(request, notes, first, "no index is 0")
+        else:
+            first = base or 0
+            notes.choices.append(f"counted from {first}")
 
         def batches() -> Iterator[EntryBatch]:
-            return ((pairs[0] - base, pairs[1] - base, values) for pairs, values in spool)
+            return ((pairs[0] - first, pairs[1] - first, values) for pairs, values in spool)
 
         mirror = Mirror.SYMMETRIC if request.part == "triangle" else Mirror.NONE
-        yield MatrixSource("triplets", (highest - base + 1,) * 2, count, batches, mirror)
-
-
-def describe_without_reading(format: str, request: MatrixRequest, size: int) -> MatrixInfo:
-    """What the name and the size of a large text file without a header tell."""
-    match = _RAO_NAME.search(posixpath.basename(request.path)) if format == "RAWobserved" else None
-    within = format == "RAWobserved" and not _is_between_chromosomes(match)
-    symmetric = within or request.part == "triangle"
-    nnz = size // BYTES_PER_LINE * (2 if symmetric else 1)
-    if request.path.lower().endswith((".gz", ".bz2", ".xz")):
-        nnz *= 4
-    names = (match[1],) if match and within else ()
-    return MatrixInfo(format, None, nnz, symmetric, names, (request.path,))
-
-
-def _is_between_chromosomes(match: re.Match[str] | None) -> bool:
-    return bool(match and match[2] and match[2].lower() != match[1][3:].lower())
+        side = int(lines.highest.max()) - first + 1
+        yield MatrixSource("triplets", (side, side), lines.count, batches, mirror, notes=notes)

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from dask_opt.storage.matrix._assemble import assemble_row_blocks as assemble_row_blocks
     from dask_opt.storage.matrix._assemble import not_real_error as not_real_error
     from dask_opt.storage.matrix._bins import Bins as Bins
+    from dask_opt.storage.matrix._bins import first_gap as first_gap
+    from dask_opt.storage.matrix._bins import standard_bins as standard_bins
     from dask_opt.storage.matrix._csr import as_csr as as_csr
     from dask_opt.storage.matrix._csr import check_finite as check_finite
     from dask_opt.storage.matrix._csr import cut_rows as cut_rows

@@ -1,7 +1,7 @@
 """The genomic bins of a contact map."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
 
@@ -102,6 +102,37 @@ class Bins:
         offsets = np.array([0, rows.stop - rows.start])
         start, end = self.start[rows], self.end[rows]
         return type(self)((name,), offsets, start, end, self.resolution, self.assembly)
+
+
+def standard_bins(bins: Bins) -> Bins:
+    """The same bins, counted from 0 if they were from 1, and with their resolution if regular."""
+    if not len(bins):
+        return bins
+    start = bins.start
+    # Only 1-10000, 10001-20000 and so on leave a gap of one base pair before every bin.
+    if (start == _previous_ends(bins) + 1).all():
+        start = start - 1
+    widths = bins.end - start
+    widest = int(widths.max())
+    # With one bin to a chromosome, the bins do not show the resolution.
+    width = max(widest, bins.resolution or 0) if not start.any() else widest
+    places = np.arange(len(bins)) - bins.offsets[bins.chrom]
+    regular = width > 0 and np.array_equal(start, places * width)
+    regular = regular and np.array_equal(start, _previous_ends(bins))
+    return replace(bins, start=start, resolution=width if regular else None)
+
+
+def first_gap(bins: Bins) -> int | None:
+    """The first bin that is empty, or does not start where the one before it ends, or at 0."""
+    gaps = np.flatnonzero((bins.start != _previous_ends(bins)) | (bins.end <= bins.start))
+    return int(gaps[0]) if gaps.size else None
+
+
+def _previous_ends(bins: Bins) -> IntArray:
+    """The end of the bin before each, and 0 for a chromosome's first."""
+    ends = np.concatenate([[0], bins.end])
+    ends[bins.offsets] = 0
+    return ends[:-1]
 
 
 def find_chromosome(names: Sequence[str], chromosome: str) -> int:

@@ -102,22 +102,32 @@ class TextFile:
         self._returned.append(text + "\n" * self.terminated)
         self.line -= 1
 
-    def number_blocks(self, columns: int, comments: str = "") -> Iterator["NumberBlock"]:
-        """The rest of the file as rows of `columns` finite numbers, some megabytes at a time.
-
-        Spaces or tabs part the numbers. Blank lines and `comments` are skipped.
-        """
+    def text_blocks(self) -> Iterator[tuple[int, str]]:
+        """The rest of the file as some megabytes of lines at a time, with the first's number."""
         while True:
             first = self.line + 1
             if not (text := self._read(_BLOCK_CHARACTERS)):
                 return
-            values = _parse_quickly(text, columns)
+            yield first, text
+
+    def number_blocks(
+        self, columns: int, comments: str = "", *, missing: bool = False
+    ) -> Iterator["NumberBlock"]:
+        """The rest of the file as rows of `columns` finite numbers, some megabytes at a time.
+
+        Spaces or tabs part the numbers. Blank lines and `comments` are skipped. With `missing`,
+        the last number of a row may be NaN or NA.
+        """
+        for first, text in self.text_blocks():
+            values = _parse_quickly(text, columns, missing)
             if values is None:
-                values = self._parse_carefully(text, first, columns, comments)
+                values = self._parse_carefully(text, first, columns, comments, missing)
             if len(values):
                 yield NumberBlock(values, self, partial(_line_numbers, text, first, comments))
 
-    def _parse_carefully(self, text: str, first: int, columns: int, comments: str) -> Any:
+    def _parse_carefully(
+        self, text: str, first: int, columns: int, comments: str, missing: bool
+    ) -> Any:
         import numpy as np
 
         values = []
@@ -127,7 +137,10 @@ class TextFile:
                 cut = line == self.line and not self.terminated and len(words) < columns
                 cause = "the file is truncated" if cut else f"expected {columns} numbers"
                 raise self.error(f"{cause}: found {quote_for_message(content)}", line)
-            for word in words:
+            for k, word in enumerate(words, 1):
+                if missing and k == columns and word.lower() in ("nan", "-nan", "na"):
+                    values.append(math.nan)
+                    continue
                 value = to_number(word)
                 if value is None or not math.isfinite(value):
                     hint = " (write decimals with a point)" if "," in word else ""
@@ -207,7 +220,7 @@ def _content_lines(text: str, first: int, comments: str) -> Iterator[tuple[int, 
             yield line, content
 
 
-def _parse_quickly(text: str, columns: int) -> Any:
+def _parse_quickly(text: str, columns: int, missing: bool = False) -> Any:
     """The numbers of a flawless block, or None."""
     import numpy as np
 
@@ -221,7 +234,9 @@ def _parse_quickly(text: str, columns: int) -> Any:
             values = np.loadtxt(text.split("\n"), dtype=np.float64, comments=None, ndmin=2)
     except ValueError:
         return None
-    return values if values.shape[1] == columns and np.isfinite(values).all() else None
+    fine = np.isfinite(values)
+    fine[:, -1] |= missing & np.isnan(values[:, -1])
+    return values if values.shape[1] == columns and fine.all() else None
 
 
 def _parse_plain(text: str, columns: int) -> Any:
