@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from dask_opt.storage._read import convert_and_describe as convert_and_describe
     from dask_opt.storage._read import convert_matrix, describe_matrix, load_matrix, read_matrix
     from dask_opt.storage._suitesparse import fetch_suitesparse
+    from dask_opt.storage._write import as_cool_file as as_cool_file
+    from dask_opt.storage._write import maps_in_file as maps_in_file
     from dask_opt.storage._write import write_matrix, write_weights
     from dask_opt.storage.formats import (
         QPFile,

@@ -45,9 +45,10 @@ def write_matrix(path: PathLike, matrix: Any, *, bins: Bins | None = None) -> No
     path : str or path
         A path or an fsspec URL.
     matrix : sparse or dense matrix, LabelledMatrix or MatrixStore
-        A store is streamed. Its vectors become columns of a .cool file's bins.
+        A store is streamed. Its vectors become columns of a .cool file's bins. The entries of a
+        balanced result have their weights applied already, so its ``weight`` becomes 1, or NaN.
     bins : Bins, optional
-        Needed for .cool, unless `matrix` brings its own.
+        Needed for .cool, unless `matrix` brings its own. They must cover their chromosomes.
 
     Examples
     --------
@@ -81,11 +82,25 @@ def write_matrix(path: PathLike, matrix: Any, *, bins: Bins | None = None) -> No
         if suffix == ".npz":
             write_npz(scratch, rows.shape, rows.indptr, blocks)
         elif suffix == ".cool" and bins is not None:
-            from dask_opt.storage.formats import write_cool
+            from dask_opt.storage.formats import bins_for_cool, write_cool
 
-            write_cool(scratch, blocks, bins, given.vectors, json_value(given.attrs, name))
+            try:
+                bins = bins_for_cool(bins)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+            write_cool(scratch, blocks, bins, _columns(given), json_value(given.attrs, name))
         else:
             write_matrix_market(scratch, rows.shape, int(rows.nnz), blocks())
+
+
+def _columns(matrix: MatrixStore | LabelledMatrix) -> Mapping[str, Any]:
+    """The vectors for a .cool file. cooler must not apply weights a second time."""
+    vectors = dict(matrix.vectors)
+    if matrix.attrs.get("method") == "balance" and "weight" in vectors:
+        rows = vectors["weight"]
+        masked = np.isnan(rows) & np.isnan(vectors.pop("column_weight", rows))
+        vectors["weight"] = np.where(masked, np.nan, 1.0)
+    return vectors
 
 
 def write_weights(
@@ -140,14 +155,35 @@ def write_weights(
     if detect_format(request) is not COOL_FORMAT:
         if not target.lower().endswith(".cool"):
             raise request.error("weights need a .cool file. Name one to write the map to.")
-        with tempfile.TemporaryDirectory() as folder:
-            store = convert_matrix(source, f"{folder}/map.zarr", **selection)
-            write_matrix(f"{folder}/map.cool", store)
-            return write_weights(f"{folder}/map.cool", column, name=name, out=target, attrs=attrs)
+        with as_cool_file(source, **selection) as copy:
+            return write_weights(copy, column, name=name, out=target, attrs=attrs)
     with damage_as_input_error(request.path, COOL_FORMAT.name):
         settings = json_value(attrs or {}, target)
         group = add_weights(request, target, column, name, settings, overwrite)
     return target if group == "/" else f"{target}::{group}"
+
+
+@contextmanager
+def as_cool_file(source: PathLike, **selection: Unpack[Selection]) -> Iterator[str]:
+    """Any contact map as a temporary .cool file."""
+    with tempfile.TemporaryDirectory() as folder:
+        store = convert_matrix(source, f"{folder}/map.zarr", **selection)
+        try:
+            write_matrix(path := f"{folder}/map.cool", store)
+        except InputError as error:
+            raise InputError(str(error).replace(path, os.fspath(source))) from None
+        yield path
+
+
+def maps_in_file(source: PathLike) -> dict[str, int]:
+    """`list_maps`, or nothing if `source` is no whole .mcool or .scool file."""
+    from dask_opt.storage.formats import list_maps
+
+    request = parse_source(source)
+    if request.part is not None or detect_format(request) is not COOL_FORMAT:
+        return {}
+    with damage_as_input_error(request.path, COOL_FORMAT.name):
+        return list_maps(request)
 
 
 @contextmanager

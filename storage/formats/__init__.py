@@ -9,7 +9,11 @@ if TYPE_CHECKING:
     from dask_opt.storage.formats._bag_of_words import is_bag_of_words as is_bag_of_words
     from dask_opt.storage.formats._bag_of_words import read_bag_of_words as read_bag_of_words
     from dask_opt.storage.formats._bag_of_words import read_vocabulary as read_vocabulary
+    from dask_opt.storage.formats._cool import list_maps as list_maps
+    from dask_opt.storage.formats._cool_writer import WeightColumn as WeightColumn
     from dask_opt.storage.formats._cool_writer import add_weights as add_weights
+    from dask_opt.storage.formats._cool_writer import bins_for_cool as bins_for_cool
+    from dask_opt.storage.formats._cool_writer import copy_with_weights as copy_with_weights
     from dask_opt.storage.formats._cool_writer import write_cool as write_cool
     from dask_opt.storage.formats._detect import COOL_FORMAT as COOL_FORMAT
     from dask_opt.storage.formats._detect import STORE_FORMAT as STORE_FORMAT

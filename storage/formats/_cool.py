@@ -74,6 +74,15 @@ def find_group(file: Any, request: MatrixRequest) -> Any:
     raise request.error(f"no contact map is at '/{part}'. The file holds: {listed}")
 
 
+def list_maps(request: MatrixRequest) -> dict[str, int]:
+    """The groups of an .mcool's resolutions or of an .scool's cells, and the bins that each has."""
+    with open_hdf5(request.path) as file:
+        keys = [key for key in file.get("resolutions", ()) if key.isdecimal()]
+        places = [f"/resolutions/{key}" for key in sorted(keys, key=int)]
+        places = places or [f"/cells/{key}" for key in file.get("cells", ())]
+        return {place: len(file[place]["bins/start"]) for place in places}
+
+
 def read_bins(group: Any, request: MatrixRequest) -> Bins:
     table, count = group["bins"], len(group["bins/start"])
     check_size(request.path, (count, count))

@@ -65,9 +65,7 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
                 at = int(outside.any(axis=0).argmax())
                 side = int(outside[:, at].argmax())
                 where = f"{bins.names[codes[side, at]]}:{positions[side, at] + base}"
-                hint = " If they count from 0, say so with --index-base 0." * (
-                    positions[side, at] < 0
-                )
+                hint = "" if positions[side, at] >= 0 else " Do they count from 0 (--index-base 0)?"
                 raise block.error(at, f"{where} lies outside the chromosome's bins.{hint}")
             dropped += int((~known).sum())
             low, high = np.sort(found[:, known], axis=0)

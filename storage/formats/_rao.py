@@ -65,7 +65,9 @@ def _parse_name(path: str) -> _Name:
         return _Name("one", twice[1], resolution)
     for pattern, kind in pairs.items():
         if match := re.fullmatch(pattern, text, re.IGNORECASE):
-            row, column = (part.casefold().removeprefix("chr") for part in (match[1], match.groups()[-1]))
+            row, column = (
+                part.casefold().removeprefix("chr") for part in (match[1], match.groups()[-1])
+            )
             # A word may follow the two names, as in chr1_chr1_KR.
             same = row == column or (kind == "two" and row == re.split(r"[_.-]", column)[0])
             return _Name("one" if same else kind, match[1] if same else first, resolution)

@@ -18,5 +18,6 @@ if TYPE_CHECKING:
     from dask_opt.storage.text._options import ReadKeywords as ReadKeywords
     from dask_opt.storage.text._options import ReadNotes as ReadNotes
     from dask_opt.storage.text._options import ReadOptions as ReadOptions
+    from dask_opt.storage.text._options import list_names as list_names
 else:
     __getattr__, __dir__ = lazy_exports(__name__)

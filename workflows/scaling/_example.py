@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from dask_opt import FloatArray, check_choice
 from dask_opt.scaling import jit_kernel, splitmix64
 from dask_opt.storage import Bins, MatrixStore, is_store, write_store
+from dask_opt.storage.runs import claim_directory
 from dask_opt.workflows import RunOptions
 
 _BLOCK_CELLS = 1 << 24
@@ -71,7 +72,9 @@ def write_contact_map(
 def example_map(name: str, options: dict[str, Any]) -> str:
     """The example's store in the run's directory, written if it is not there yet."""
     check_choice(name, "--example", ("contacts",))
-    url = str(RunOptions(**options).directory("scale") / "input" / "contacts.zarr")
-    if not is_store(url):
-        write_contact_map(url)
+    out = RunOptions(**options).directory("scale")
+    url = str(out / "input" / "contacts.zarr")
+    with claim_directory(out, "scale"):
+        if not is_store(url):
+            write_contact_map(url)
     return url

@@ -4,12 +4,14 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask_opt import InputError, MissingExtraError
-from dask_opt.storage import MatrixInfo, describe_matrix, find_matrices
+from dask_opt.storage import MatrixInfo, describe_matrix, find_matrices, maps_in_file
+from dask_opt.workflows import printable
 from dask_opt.workflows.jobs import output_name
 
 #: What a file's header says, or why it cannot be read. One bad file must not stop the others.
@@ -29,6 +31,8 @@ class MatrixInput:
     stem: Path
     #: Where its stores go: `stem`, or the same under ``--store``.
     store_stem: str
+    #: Where its weights go, if it is one of the maps of a `MapCollection`.
+    collected_at: str | None = None
 
     def file(self, suffix: str) -> Path:
         return self.stem.with_name(f"{self.stem.name}.{suffix}")
@@ -36,6 +40,23 @@ class MatrixInput:
     def expected_outputs(self) -> list[str]:
         """The report, and the files that it lists. A job runs again if one is gone."""
         return [str(self.file("json")), *map(str, read_report(self.stem).get("files", ()))]
+
+
+class CollectedMap(NamedTuple):
+    """One resolution or cell: the name of its job, its place in the file, and its bins."""
+
+    job: str
+    group: str
+    bins: int
+
+
+@dataclass(frozen=True)
+class MapCollection:
+    """An .mcool or .scool whose maps are all balanced, and the copy that gets their weights."""
+
+    source: str
+    path: Path
+    maps: list[CollectedMap]
 
 
 def read_report(stem: Path) -> dict[str, Any]:
@@ -55,14 +76,30 @@ def list_inputs(
     chromosomes: Sequence[str],
     by_chromosome: bool,
     selection: dict[str, Any],
-) -> list[tuple[MatrixInput, Header]]:
+    collect_from: int | None,
+) -> tuple[list[tuple[MatrixInput, Header]], list[MapCollection]]:
+    """The matrices and their headers.
+
+    An .scool, and an .mcool with `collect_from` resolutions or more, give all their maps.
+    """
+    if chromosomes or by_chromosome or selection.get("resolution"):
+        collect_from = None
+    paths = {absolute_location(path): path for path in _expand_folders(inputs, out)}.values()
+    groups = {
+        path: maps for path in paths if collect_from and (maps := _read_groups(path, collect_from))
+    }
+    sources = (name for path in paths for name in _sources_of(path, groups.get(path, {})))
     found = []
-    for source in {absolute_location(path): path for path in _expand_folders(inputs, out)}.values():
+    for source in {absolute_location(name): name for name in sources}.values():
         whole = _read_header(source, selection)
         parts: Sequence[str | None] = chromosomes or [None]
         if by_chromosome and not chromosomes and isinstance(whole, MatrixInfo):
             parts = whole.chromosomes or [None]
-            if not whole.chromosomes and whole.shape is not None:
+            if whole.format == "bg2" and whole.shape is None:
+                whole = InputError(
+                    f"{source}: it lists no chromosomes. Name each with --chromosome."
+                )
+            elif not whole.chromosomes and whole.shape is not None:
                 whole = InputError(f"{source}: --by-chromosome needs a contact map with bins")
         for part in dict.fromkeys(parts):
             chosen = selection if part is None else {**selection, "chromosome": part}
@@ -77,8 +114,48 @@ def list_inputs(
         items.append(
             (MatrixInput(name, absolute_location(source), chosen, out / stem, place), info)
         )
-    _protect_inputs([item for item, _ in items])
-    return items
+    collections = _collect(groups, items, out)
+    _protect_inputs([item for item, _ in items], [str(each.path) for each in collections])
+    return items, collections
+
+
+def _read_groups(path: str, least: int) -> dict[str, int]:
+    # A bad file is reported by its own job.
+    with suppress(InputError, MissingExtraError):
+        groups = {} if path.lower().startswith("suitesparse:") else maps_in_file(path)
+        if len(groups) >= least or any(group.startswith("/cells/") for group in groups):
+            return groups
+    return {}
+
+
+def _sources_of(path: str, groups: dict[str, int]) -> list[str]:
+    """The one resolution of an .mcool needs no name."""
+    lone = len(groups) == 1 and next(iter(groups)).startswith("/resolutions/")
+    return [path] if lone or not groups else [f"{path}::{group}" for group in groups]
+
+
+def _collect(
+    groups: dict[str, dict[str, int]], items: list[tuple[MatrixInput, Header]], out: Path
+) -> list[MapCollection]:
+    """A collection for each file. Those of `items` that are its maps learn their place in it."""
+    position = {item.source: k for k, (item, _) in enumerate(items)}
+    names = {path: output_name("scale", absolute_location(path)) for path in groups}
+    counts = Counter(name.short.casefold() for name in names.values())
+    collections = []
+    for path, maps in groups.items():
+        places = [position[absolute_location(source)] for source in _sources_of(path, maps)]
+        members = [items[k][0] for k in places]
+        shared = counts[names[path].short.casefold()] > 1 or all(
+            member.stem.name != output_name("scale", member.source).short for member in members
+        )
+        suffix = "scool" if next(iter(maps)).startswith("/cells/") else "mcool"
+        target = out / f"{names[path].unique if shared else names[path].short}.{suffix}"
+        collected = []
+        for k, member, (group, bins) in zip(places, members, maps.items(), strict=True):
+            collected.append(CollectedMap(printable(member.name), group, bins))
+            items[k] = replace(member, collected_at=f"{target}::{group}"), items[k][1]
+        collections.append(MapCollection(absolute_location(path), target, collected))
+    return collections
 
 
 def absolute_location(source: str) -> str:
@@ -123,16 +200,16 @@ def _stems(sources: list[tuple[str, str | None]], out: Path) -> list[str]:
     ]
 
 
-def _protect_inputs(items: list[MatrixInput]) -> None:
+def _protect_inputs(items: list[MatrixInput], others: list[str]) -> None:
     """Results take their input's name, so they must go to another folder."""
     sources = {_canonical(item.source.partition("::")[0]) for item in items}
-    for item in items:
-        files = [str(item.file(suffix)) for suffix in ("mtx", "mtx.gz", "npz", "cool")]
-        for result in (f"{item.store_stem}.zarr", *files):
-            if _canonical(result) in sources:
-                raise InputError(
-                    f"{result} is an input, and a result could replace it. Choose another --out."
-                )
+    results = [f"{item.store_stem}.zarr" for item in items] + others
+    results += [str(item.file(end)) for item in items for end in ("mtx", "mtx.gz", "npz", "cool")]
+    for result in results:
+        if _canonical(result) in sources:
+            raise InputError(
+                f"{result} is an input, and a result could replace it. Choose another --out."
+            )
 
 
 def _canonical(location: str) -> str:

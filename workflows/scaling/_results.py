@@ -4,8 +4,9 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from dask_opt.storage import MatrixStore, write_atomically, write_matrix, write_weights
+from dask_opt.storage import MatrixStore, write_atomically
 from dask_opt.storage.matrix import Annotations, json_value
+from dask_opt.workflows.scaling._exports import export
 from dask_opt.workflows.scaling._heatmaps import save_png
 from dask_opt.workflows.scaling._inputs import MatrixInput
 from dask_opt.workflows.scaling._settings import ScaleSettings
@@ -43,9 +44,12 @@ def write_report(
     fields, files = asdict(summary.fields) | {"out": None}, []
     if store is not None:
         optimal = summary.converged
-        exports = [_export(item, store, suffix) for suffix in settings.export] if optimal else []
+        exports = [export(item, store, suffix) for suffix in settings.export] if optimal else []
         fields |= {"out": store.url, "exports": exports}
-        files = [store.url, *(path.partition("::")[0] for path in exports)]
+        files = [
+            store.url,
+            *(path.partition("::")[0] for path in exports if path != item.collected_at),
+        ]
         if settings.plot and optimal:
             save_png(item.file("png"), item.name, summary.heatmaps)
             fields["picture"] = str(item.file("png"))
@@ -62,15 +66,3 @@ def write_report(
     }
     write_atomically(item.file("json"), json.dumps(json_value(report, item.name)) + "\n")
     return fields | {"report": str(item.file("json"))}
-
-
-def _export(item: MatrixInput, store: MatrixStore, suffix: str) -> str:
-    path = item.file(suffix)
-    if suffix != "cool" or store.attrs["method"] != "balance":
-        write_matrix(path, store)
-        return str(path)
-    # As cooler has it: the counts stay, and a column of weights balances them.
-    attrs = {key: value for key, value in store.attrs["settings"].items() if value is not None}
-    attrs |= {"converged": True, "divisive_weights": False}
-    weights = store.vectors["weight"]
-    return write_weights(item.source, weights, out=path, attrs=attrs, **item.selection)

@@ -2,19 +2,28 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack
 
 from dask_opt import InputError, check_choice, check_count
 from dask_opt.scaling import MAX_ITERATIONS
 from dask_opt.storage import MatrixInfo, is_store
-from dask_opt.storage.text import ReadOptions
-from dask_opt.workflows import RunKeywords, RunOptions
+from dask_opt.storage.runs import claim_directory
+from dask_opt.storage.text import ReadOptions, list_names
+from dask_opt.workflows import RunKeywords, RunOptions, print_message
 from dask_opt.workflows.blocks import BLOCK_SIZE
 from dask_opt.workflows.jobs import Job, JobsResult, print_job_messages, run_jobs
+from dask_opt.workflows.scaling._exports import write_collection
 from dask_opt.workflows.scaling._in_blocks import scale_in_blocks
 from dask_opt.workflows.scaling._in_memory import InMemoryJob
-from dask_opt.workflows.scaling._inputs import Header, MatrixInput, absolute_location, list_inputs
+from dask_opt.workflows.scaling._inputs import (
+    Header,
+    MapCollection,
+    MatrixInput,
+    absolute_location,
+    list_inputs,
+)
 from dask_opt.workflows.scaling._messages import unreadable_input_job
 from dask_opt.workflows.scaling._settings import ScaleSettings, parse_target, read_blacklist
 
@@ -75,7 +84,9 @@ def scale(
     Parameters
     ----------
     inputs
-        Anything that `dask_opt.storage.read_matrix` reads, and folders of such files.
+        Anything that `dask_opt.storage.read_matrix` reads, and folders of such files. Balancing
+        takes all resolutions of an .mcool, or all cells of an .scool, and puts their weights in
+        one copy of the file.
     target, column_target
         A number, a vector or a file of one; `target` may also be ``"max"`` or ``"mean"``.
     method
@@ -169,7 +180,7 @@ def scale(
         raise InputError("--method admm and --weights work on a whole matrix, not in blocks")
     if not (sources := _as_list(inputs)):
         raise InputError("give at least one matrix to scale, or try --example contacts")
-    items = list_inputs(
+    items, collections = list_inputs(
         sources,
         out=run.directory("scale"),
         store=None if store is None else os.fspath(store),
@@ -180,6 +191,7 @@ def scale(
             "bed": bed and absolute_location(os.fspath(bed)),
             **layout.given(),
         },
+        collect_from=_fewest_to_collect(settings),
     )
     sizes = [info.nnz for _, info in items if isinstance(info, MatrixInfo)]
     jobs = [
@@ -188,7 +200,31 @@ def scale(
     columns = ("objective", "residual", "iterations", "masked", "out")
     result = run_jobs(jobs, run, command="scale", columns=columns)
     print_job_messages(result.records, run)
+    _write_collections(collections, result, run)
     return result
+
+
+def _fewest_to_collect(settings: ScaleSettings) -> int | None:
+    """The resolutions that an .mcool needs to get one copy with all weights, if it can."""
+    if settings.method != "balance" or settings.add_diagonal or settings.absolute:
+        return None
+    # With a single resolution, the export is that copy already.
+    return 2 if "cool" in settings.export else 1
+
+
+def _write_collections(
+    collections: list[MapCollection], result: JobsResult, run: RunOptions
+) -> None:
+    records = {record.name: record for record in result.records}
+    for collection in collections:
+        with claim_directory(result.out, "scale"):
+            failed = write_collection(collection, records)
+        if run.progress:
+            count = len(collection.maps)
+            rest = f" Those of {list_names(failed)} are all NaN." if failed else ""
+            print_message(
+                f"{collection.path} has weights for {count - len(failed)} of {count} maps.{rest}"
+            )
 
 
 def _as_list(value: Any) -> list[str]:
@@ -208,11 +244,14 @@ def _make_job(
     """The job for one matrix, in memory or in blocks. `sizes` are the nonzeros of all inputs."""
     if not isinstance(info, MatrixInfo):
         return unreadable_input_job(item.name, info)
+    if item.collected_at is not None:
+        settings = replace(settings, export=tuple(dict.fromkeys([*settings.export, "cool"])))
     job = partial(
         Job,
         name=item.name,
         inputs=[*info.files, *filter(None, [settings.weights])],
-        settings={**settings.as_dict(), **item.selection, "to": item.store_stem, "of": item.source},
+        settings={**settings.as_dict(), **item.selection, "to": item.store_stem, "of": item.source}
+        | ({} if item.collected_at is None else {"collected_at": item.collected_at}),
         outputs=item.expected_outputs(),
     )
     if blocks is None:

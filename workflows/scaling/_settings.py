@@ -106,6 +106,22 @@ class ScaleSettings:
         """The solver for one matrix. It takes a few passes to find the masks and the targets."""
         if bins is None and "cool" in self.export:
             raise InputError("--export cool needs a contact map, with a genomic bin for each row")
+        if bins is not None and "cool" in self.export:
+            from dask_opt.storage.formats import bins_for_cool
+
+            bins_for_cool(bins)
+        solver = self._pose(operator, shape, bins)
+        if "cool" in self.export and not solver.problem.view.symmetric:
+            raise InputError(
+                "--export cool needs a symmetric map with the same sums for rows and columns, "
+                "since cooler has one weight for both and hictk reads one triangle. "
+                "Export mtx or npz instead."
+            )
+        return solver
+
+    def _pose(
+        self, operator: BlockOperator, shape: tuple[int, int], bins: Bins | None
+    ) -> ScalingSolver:
         view = MatrixView(shape, absolute=self.absolute)
         sums = {"target": self.target, "column_target": self.column_target}
         if self.method != "balance":

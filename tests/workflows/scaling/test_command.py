@@ -226,3 +226,9 @@ def test_a_damaged_blacklist_is_read_or_refused_by_name(tmp_path):
     path.write_text("chr1\t5\t90\nchr2\t100\t2000\tgap\n")
     for intervals in fuzz(path, lambda: read_blacklist(path), 200):
         assert all(0 <= start <= end for _, start, end in intervals)
+
+
+def test_the_example_writes_nothing_into_another_commands_directory(cli, tmp_path):
+    (tmp_path / "study.sqlite").touch()
+    assert cli("scale", "--example", "contacts", "--out", tmp_path).status == 2
+    assert [path.name for path in tmp_path.iterdir()] == ["study.sqlite"]
