@@ -8,7 +8,8 @@ the solutions that `time` stored. With no argument, all three run.
 
 import json
 import os
-import resource
+import re
+import shutil
 import statistics
 import subprocess
 import sys
@@ -120,11 +121,10 @@ def _ours(name):
             start = time.perf_counter()
             (record,) = solve_sdp(path_of(name), out=out, **quiet).records
             seconds.append(time.perf_counter() - start)
-            with tempfile.TemporaryDirectory(dir=FOLDER) as trash:
-                if (kept := FOLDER / f"{name}.zarr").exists():
-                    kept.rename(Path(trash, "old"))
-                Path(record.fields["out"]).rename(kept)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+            shutil.rmtree(FOLDER / f"{name}.zarr", ignore_errors=True)
+            shutil.move(record.fields["out"], FOLDER)
+    # ru_maxrss would count the parent's memory too.
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e6
     return {**record.fields, "seconds": statistics.median(seconds), "megabytes": peak}
 
 

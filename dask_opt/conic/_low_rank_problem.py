@@ -21,6 +21,8 @@ MAX_FACTORED_ORDER = 10_000_000
 RANK_ONE_FROM = 16
 #: The vectors are dense, so only the largest few are kept.
 MAX_RANK_ONES = 16
+#: A bound this many times beyond the rest of the data is expected to be idle.
+FAR = 100
 #: So many neighbouring rows are sorted by their length.
 SORTED_RUN = 512
 
@@ -58,6 +60,12 @@ class SparseSDP:
         row, column = np.divmod(table.indices.astype(np.int64), order)
         return cls(c, order, matrix, row, column, table.data)
 
+    def linked_rows(self) -> BoolArray:
+        """The rows that have an entry off the diagonal. The others are nonnegative scalars."""
+        linked, off_diagonal = np.zeros(self.order, dtype=bool), self.row != self.column
+        linked[self.row[off_diagonal]] = linked[self.column[off_diagonal]] = True
+        return linked
+
     def norms(self, value: FloatArray) -> FloatArray:
         """The Frobenius norm of each matrix, if its entries had these values."""
         squares = np.where(self.row == self.column, 1.0, 2.0) * value**2
@@ -82,6 +90,12 @@ def group_entries(
     return Entries(starts.astype(np.uint32), row.astype(np.uint32), column.astype(np.uint32), value)
 
 
+def _slack_entries(sdp: SparseSDP) -> BoolArray:
+    """The entries of the constraints that are the only one in their row."""
+    counts = np.bincount(np.append(sdp.row, sdp.column), minlength=sdp.order)
+    return (sdp.row == sdp.column) & (counts[sdp.row] == 2) & (sdp.matrix > 0)
+
+
 def find_spheres(sdp: SparseSDP) -> IntArray:
     """For each row of R, the constraint that holds it on a sphere, or 0.
 
@@ -91,7 +105,14 @@ def find_spheres(sdp: SparseSDP) -> IntArray:
     count = len(sdp.c) + 1
     fits = (sdp.row == sdp.column) & (sdp.value * np.sign(np.append(0, sdp.c))[sdp.matrix] > 0)
     lengths = np.bincount(sdp.matrix, minlength=count)
-    candidate = (np.bincount(sdp.matrix, fits, count) == lengths)[sdp.matrix]
+    spherical = np.bincount(sdp.matrix, fits, count) == lengths
+    # The radius of a far bound, such as tr Y + slack = 10⁹, says nothing of its rows' size.
+    sizes = np.append(0, np.abs(sdp.c)) / np.maximum(sdp.norms(sdp.value), 1e-300)
+    if (others := sizes[~spherical & (lengths > 0)]).any():
+        far = sizes > FAR * np.sqrt(lengths) * np.median(others[others > 0])
+        has_slack = np.bincount(sdp.matrix, _slack_entries(sdp), count) > 0
+        spherical &= ~(far & has_slack & (lengths > 1))
+    candidate = spherical[sdp.matrix]
     matrix, row = sdp.matrix[candidate], sdp.row[candidate]
     none = count * (sdp.order + 1)
     first_choice = np.full(sdp.order, none)
@@ -199,7 +220,21 @@ def _row_scales(sdp: SparseSDP, owner: IntArray) -> FloatArray:
         sizes = np.abs(sdp.c[touches]) / sdp.norms(sdp.value)[1:][touches]
         known = sizes[sizes > 0] if sizes.any() else squares[~free]
         squares[free] = 2 * np.median(known) if len(known) else 1.0
+        _scale_far_bounds(sdp, free, squares)
     return np.sqrt(squares)
+
+
+def _scale_far_bounds(sdp: SparseSDP, free: BoolArray, squares: FloatArray) -> None:
+    """Rescale the scalars of idle bounds: a slack is as large as its bound, a multiplier tiny."""
+    slack = _slack_entries(sdp) & free[sdp.row]
+    row, bound = sdp.row[slack], sdp.c[sdp.matrix[slack] - 1] / sdp.value[slack]
+    squares[row] = np.where(bound > FAR * squares[row], bound, squares[row])
+    linked = sdp.linked_rows()
+    cost = np.abs(sdp.value) * np.sqrt(squares[sdp.row] * squares[sdp.column])
+    usual = cost[(sdp.matrix == 0) & linked[sdp.row]].max(initial=0)
+    far = (sdp.matrix == 0) & (free & ~linked)[sdp.row] & (sdp.value < 0) & (cost > FAR * usual)
+    if usual > 0:
+        squares[sdp.row[far]] *= usual / cost[far]
 
 
 def _order_rows(

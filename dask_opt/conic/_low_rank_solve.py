@@ -54,10 +54,7 @@ class FactoredResult:
 
 def low_rank_pays(sdp: SparseSDP, tol: float) -> bool:
     """Whether this method is likely to be the fastest, judged by sizes and structure."""
-    linked = np.zeros(sdp.order, dtype=bool)
-    off_diagonal = sdp.row != sdp.column
-    linked[sdp.row[off_diagonal]] = linked[sdp.column[off_diagonal]] = True
-    order = np.count_nonzero(linked)
+    order = np.count_nonzero(sdp.linked_rows())
     if order < LEAST_ORDER or tol < 1e-9:
         return False
     owner, rank_ones = find_spheres(sdp), list(find_rank_ones(sdp))

@@ -69,6 +69,28 @@ def test_a_matrix_is_recovered_from_some_of_its_entries(tmp_path):
     assert np.linalg.norm(solution.Y[0][:300, 300:] - U @ V.T) < 1e-3 * np.linalg.norm(U @ V.T)
 
 
+def with_scalar(problem, c, entries):
+    """The problem with more constraints `c`, a scalar block, and (matrix, block, row, value)s."""
+    matrix, block, row, value = zip(*entries, strict=True)
+    more = {"c": c, "matrix": matrix, "block": block, "row": row, "column": row, "value": value}
+    joined = {key: np.append(getattr(problem, key), added) for key, added in more.items()}
+    return SDPProblem(block_sizes=(*problem.block_sizes, -1), **joined)
+
+
+@pytest.mark.parametrize("bound", [1e5, 1e12])
+def test_idle_bounds_change_nothing(tmp_path, bound):
+    cut, fit = relaxation(random_graph(60)), completion(30, rank=1, share=0.6)[0]
+    last = len(fit.c) + 1
+    trace = [(last, 0, i, 1) for i in range(60)] + [(last, 1, 0, 1)]
+    for plain, bounded in [
+        (cut, with_scalar(cut, [], [(0, 1, 0, -bound), (1, 1, 0, -1)])),  # x₁ ≤ bound
+        (fit, with_scalar(fit, [bound], trace)),  # tr Y ≤ bound
+    ]:
+        expected, found = (solve(p, tmp_path, method="low-rank").fields for p in (plain, bounded))
+        assert found["status"] == "optimal"
+        assert found["objective"] == pytest.approx(expected["objective"], rel=2e-4)
+
+
 def test_auto_changes_method_where_factors_stall(tmp_path):
     """A unit diagonal, and a last constraint that has no entries and still asks for 1."""
     base = relaxation(random_graph(30))
