@@ -222,13 +222,18 @@ def _nearly_dual_certificate(iterate: ADMMIterate, x: FloatArray) -> bool:
     return norm(ds - cones.project_recession(ds, iterate.scales)) <= tol
 
 
+def _cutoffs(problem: ConicProblem) -> tuple[float, ...]:
+    # In a power cone with α = 1/4, noise of 1e-8 in one row allows 1e-2 in another.
+    return (*NOISE_CUTOFFS, 0.1) if problem.cones.nonsymmetric else NOISE_CUTOFFS
+
+
 def _primal_certificate(iterate: ADMMIterate, y: FloatArray) -> Certificate | None:
     """The certificate that the scaled y gives without its noise."""
     problem, cones = iterate.problem, iterate.problem.cones
     # Project onto the dual cone again, so that rounding is relative to y and not to s.
     scaled = y + cones.project_recession(-y, iterate.scales)
     sizes = cones.node_sizes(scaled)
-    for cut in NOISE_CUTOFFS:
+    for cut in _cutoffs(iterate.problem):
         # Setting a node's rows to zero is a scaling, so y stays in any symmetric cone.
         clean = scaled * cones.row_scales(iterate.node_scales * (sizes > cut * sizes.max()))
         if proves_primal_infeasible(problem, clean):
@@ -238,7 +243,7 @@ def _primal_certificate(iterate: ADMMIterate, y: FloatArray) -> Certificate | No
 
 def _dual_certificate(iterate: ADMMIterate, direction: FloatArray) -> Certificate | None:
     sizes = np.abs(direction) * iterate.lengths
-    for cut in NOISE_CUTOFFS:
+    for cut in _cutoffs(iterate.problem):
         x = direction * (sizes > cut * sizes.max())
         if proves_dual_infeasible(iterate.problem, x):
             return Certificate(Status.DUAL_INFEASIBLE, x / -dot(iterate.problem.q, x))

@@ -21,8 +21,11 @@ from dask_opt.conic._result import ConicProgress, ConicResult
 #: A bound is far if x must be this many times larger to reach it than the other data require.
 FAR = 1e4
 #: Without its far bounds a problem can be unbounded and have no certificate, as max log(x) has
-#: none. From this iteration on, a solve that stops gaining accuracy gets the nearest bounds back.
-FIRST_PROGRESS_CHECK = 1000
+#: none. So the nearest come back if four times the iterations have not gained a digit. That is
+#: first judged at this iteration, times a root of how much further than `FAR` they lie: the
+#: further a bound, the less likely it is meant, and the more harm it does.
+FIRST_PROGRESS_CHECK = 80
+PATIENCE_POWER = 0.2
 
 
 def solve_with_bounds(
@@ -44,7 +47,9 @@ def solve_with_bounds(
     while True:
         far = bounds.distances > reach
         pending = far & np.isfinite(bounds.distances)
-        result = method(bounds.without(far), progress.next_settings(watch=bool(pending.any())))
+        excess = bounds.distances[pending].min(initial=np.inf) / reach
+        patience = FIRST_PROGRESS_CHECK * excess**PATIENCE_POWER
+        result = method(bounds.without(far), progress.next_settings(patience))
         progress.iterations += result.iterations
         given_up = progress.gave_up and result.status == Status.INTERRUPTED
         needed = pending if given_up else pending & bounds.broken_by(result)
@@ -148,10 +153,10 @@ class _Progress:
     gave_up: bool = False
     _interrupted: bool = False
 
-    def next_settings(self, *, watch: bool) -> ConicSettings:
-        """The settings of the next solve, which stops for lack of progress if `watch` is set."""
+    def next_settings(self, patience: float) -> ConicSettings:
+        """The settings of the next solve, which may give up after `patience` iterations."""
         self.gave_up = False
-        best, earlier_best, next_check = np.inf, np.inf, FIRST_PROGRESS_CHECK // 4
+        best, earlier_best, next_check = np.inf, np.inf, patience / 4
 
         def callback(now: ConicProgress) -> bool:
             nonlocal best, earlier_best, next_check
@@ -159,8 +164,8 @@ class _Progress:
                 overall = replace(now, iteration=self.iterations + now.iteration)
                 self._interrupted = asks_to_stop(self.settings.callback(overall))
             best = min(best, max(now.primal_residual, now.dual_residual, now.gap))
-            if watch and now.iteration >= next_check:
-                self.gave_up = best > earlier_best / 2
+            if now.iteration >= next_check:
+                self.gave_up = best > earlier_best / 10
                 earlier_best, next_check = best, 4 * next_check
             return self._interrupted or self.gave_up
 
