@@ -122,6 +122,7 @@ def load_matrix(source: PathLike, **selection: Unpack[Selection]) -> LabelledMat
                 if format is STORE_FORMAT
                 else add_mirror_entries(matrix, name, opened.mirror)
             )
+        opened.notes.warn(name)
         return LabelledMatrix(matrix, **_annotations(opened), reading=_describe_reading(opened))
 
 
@@ -160,6 +161,7 @@ def convert_and_describe(
                 scratch=request.scratch,
             )
         written = write_store(url, blocks, shape=opened.shape, **_annotations(opened))
+        opened.notes.warn(request.path)
         return written, _describe_reading(opened)
 
 

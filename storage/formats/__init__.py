@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.formats._source import MatrixRequest as MatrixRequest
     from dask_opt.storage.formats._source import MatrixSource as MatrixSource
     from dask_opt.storage.formats._table import Table as Table
+    from dask_opt.storage.formats._table import as_vector as as_vector
     from dask_opt.storage.formats._table import read_table as read_table
     from dask_opt.storage.formats._table import read_vector as read_vector
 else:

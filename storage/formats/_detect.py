@@ -18,7 +18,7 @@ from dask_opt.storage import READ_ERRORS, PathLike, describe_error, is_url, open
 from dask_opt.storage.formats import _contact_formats, _matrix_market, _rutherford_boeing
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource
 from dask_opt.storage.matrix import folder_at, is_store
-from dask_opt.storage.text import open_text
+from dask_opt.storage.text import is_workbook, open_text
 
 
 @dataclass(frozen=True)
@@ -129,6 +129,8 @@ def detect_format(request: MatrixRequest) -> MatrixFormat:
     if (given := request.options.format) is not None:
         check_choice(given, f"{path}: the format", tuple(_BY_OPTION))
         return _BY_OPTION[given]
+    if head.startswith(b"PK") and is_workbook(path):
+        return _LAYOUTS.get(request.part or "", _DENSE)
     _contact_formats.refuse_unsupported(request, head)
     if head.startswith(b"\x89HDF") and named is None and _contact_formats.is_hicexplorer(request):
         return _HICEXPLORER

@@ -67,8 +67,11 @@ def open_npy(request: MatrixRequest) -> Iterator[MatrixSource]:
 def open_npz(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_binary(request.path) as file, zipfile.ZipFile(file) as archive:
         names = {name[:-4] for name in archive.namelist() if name.endswith(".npy")}
-        if "xl/workbook.xml" in archive.namelist():
-            raise request.error("this is an Excel workbook. Save the sheet as CSV.")
+        if not names:
+            raise request.error(
+                "this zip archive holds no NumPy array. Unpack it, or if it is a spreadsheet, "
+                "save it as .xlsx or CSV."
+            )
 
         def array(name: str, kinds: str = "biuf") -> ArrayStream:
             if name not in names:

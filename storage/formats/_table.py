@@ -1,9 +1,9 @@
 """Numbers in delimited text: a table of observations, a vector, or a dense matrix."""
 
-import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,19 +12,25 @@ from dask_opt.storage import PathLike, check_memory, open_binary
 from dask_opt.storage.formats._detect import damage_as_input_error, read_first_bytes
 from dask_opt.storage.formats._numpy import ArrayStream
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool
+from dask_opt.storage.formats._table_columns import TableColumns
 from dask_opt.storage.matrix import EntryBatch
 from dask_opt.storage.text import (
     DelimitedTable,
+    ReadNotes,
     ReadOptions,
-    is_missing,
+    counts_from,
     is_number,
     open_delimited,
     quote_for_message,
+    split_sheet,
 )
 
-_BLOCK_CELLS = 1 << 18
-_TEXT_STEP = 1 << 24
-_TOTALS = {"total", "totals", "grand total", "sum", "total:"}
+#: What the first two columns of a list of entries tend to be called.
+_INDEX_NAME = re.compile(
+    r"[ijuv]|(rows?|col(umn)?s?|source|src|target|dst|from|to|(bin|node|var|id|index)_?[12])"
+    r"(_?(id|idx|ind|index))?|level_[01]",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +48,8 @@ class Table:
         From a first column that has no name, or a different text in each row.
     ignored : tuple of str
         Any further columns of text.
+    reading : str
+        One line on how the file was read: the shape, each choice, and all that was left out.
     """
 
     values: FloatArray
@@ -49,85 +57,7 @@ class Table:
     labels: tuple[str, ...] | None = None
     row_names: tuple[str, ...] | None = None
     ignored: tuple[str, ...] = ()
-
-
-class _TableColumns:
-    """A table's columns, parted into numbers and text. Iterating gives blocks of the numbers."""
-
-    def __init__(self, table: DelimitedTable, label: int | None = None) -> None:
-        self._table = table
-        names = table.options.row_names
-        if not table.sample:
-            raise table.file.error("it has no rows of data", 0)
-        cells = zip(*(row for _, row in table.sample), strict=True)
-        unnamed = table.header is not None and not table.header[0] and table.width > 1
-        #: The cells read so far of each column of text.
-        self.texts: dict[int, list[str]] = {
-            k: []
-            for k, column in enumerate(cells)
-            if k == label
-            or (
-                names
-                if k == 0 and names is not None
-                else (k == 0 and unnamed) or _is_text(column, first=k == 0)
-            )
-        }
-        self.numeric = [k for k in range(table.width) if k not in self.texts]
-        if not self.numeric:
-            line, row = table.sample[0]
-            raise table.error(
-                f"no column holds numbers, as in {quote_for_message(' '.join(row))}", line
-            )
-
-    def names(self) -> tuple[str, ...] | None:
-        header = self._table.header
-        return None if header is None else tuple(header[k] for k in self.numeric)
-
-    def __iter__(self) -> Iterator[FloatArray]:
-        table, block, line, cells = self._table, [], 0, [""]
-        size, checked = 0, 0
-        for line, cells in table:
-            for k, texts in self.texts.items():
-                texts.append(cells[k])
-                size += 64 + len(cells[k])
-            if size > checked + _TEXT_STEP:
-                check_memory(table.file.name, f"its text up to line {line:,}", checked := size)
-            block.append(self._numbers([cells[k] for k in self.numeric], line))
-            if len(block) * table.width >= _BLOCK_CELLS:
-                yield np.array(block)
-                block = []
-        if cells[0].casefold() in _TOTALS:
-            raise table.error("this looks like a row of totals. Delete it, or rename it.", line)
-        if block:
-            yield np.array(block)
-
-    def _numbers(self, cells: list[str], line: int) -> list[float]:
-        table, joined = self._table, "".join(cells)
-        if "_" not in joined and (table.decimal == "." or "." not in joined):
-            try:
-                if math.isfinite(sum(numbers := list(map(float, cells)))):
-                    return numbers
-            except ValueError:
-                pass
-        return [table.number(cell, line, k) for k, cell in zip(self.numeric, cells, strict=True)]
-
-
-def _is_text(cells: tuple[str, ...], *, first: bool) -> bool:
-    """Whether a column holds words. One of numbers with a few faults does not."""
-    if is_number(cells[0]) and is_number(cells[-1]) and not first:
-        return False
-    numbers = sum(map(is_number, cells))
-    words = sum(
-        not is_number(cell) and not is_missing(cell) and _is_word(cell, first) for cell in cells
-    )
-    return words > (2 * numbers if first else len(cells) * numbers)
-
-
-def _is_word(cell: str, first: bool) -> bool:
-    """``$1,200``, ``5 %`` and ``#DIV/0!`` are numbers gone wrong, which must not be skipped."""
-    if first:
-        return any(map(str.isalpha, cell)) or cell.count("-") > 1 or "_" in cell or ":" in cell
-    return cell.lstrip("<>=([").lstrip()[:1].isalpha()
+    reading: str = field(default="", kw_only=True)
 
 
 def read_table(
@@ -135,20 +65,23 @@ def read_table(
     *,
     label: str | int | None = None,
     header: bool | None = None,
+    row_names: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Table:
-    """Read a table of numbers from delimited text or an .npy file.
+    """Read a table of numbers from delimited text, an Excel workbook or an .npy file.
 
     Parameters
     ----------
     path : str or path
+        ``FILE.xlsx::SHEET`` chooses one of several sheets.
     label : str or int, optional
         The column of classes, by name or by position (0 is the first, -1 the last).
-    header, delimiter, decimal, encoding : optional
-        Whether a row of column names comes first, the separator, the decimal mark, and the
-        encoding of a file that is not Unicode. The first three are found if not given.
+    header, row_names : bool, optional
+        Whether the first row names the columns, and the first column the rows.
+    delimiter, decimal, encoding : str, optional
+        The separator, the decimal mark, and the encoding of a file that is not Unicode.
 
     Examples
     --------
@@ -159,40 +92,57 @@ def read_table(
     >>> table.values.tolist(), table.columns, table.labels
     ([[1.5, 2.0], [3.0, 4.25]], ('length', 'width'), ('rose', 'iris'))
     """
-    if (values := _read_npy(path)) is not None:
-        if label is None:
-            return Table(values)
-        at = _position(label, values.shape[1], str(path))
-        labels = tuple(f"{value:.15g}" for value in values[:, at])
-        return Table(np.delete(values, at, axis=1), labels=labels)
+    options = ReadOptions(
+        header=header, row_names=row_names, delimiter=delimiter, decimal=decimal, encoding=encoding
+    )
+    name = split_sheet(path)[0]
+    if (values := _read_npy(name)) is not None:
+        labels, notes = None, ReadNotes()
+        if label is not None:
+            at = _position(label, values.shape[1], name)
+            labels = tuple(f"{value:.15g}" for value in values[:, at])
+            values = np.delete(values, at, axis=1)
+            notes.choices.append(f"classes from column {at + 1}")
+        return Table(values, labels=labels, reading=notes.describe(_size(values.shape, "npy")))
+    expect = [label] if isinstance(label, str) and not is_number(label) else ()
     with (
-        damage_as_input_error(str(path), "a table"),
-        open_delimited(
-            path,
-            ReadOptions(header=header, delimiter=delimiter, decimal=decimal, encoding=encoding),
-            expect=[label] if isinstance(label, str) and not is_number(label) else (),
-        ) as table,
+        damage_as_input_error(name, "a table"),
+        open_delimited(path, options, expect=expect) as table,
     ):
         named = table.column(label) if isinstance(label, str) else None
         if label is not None and named is None:
-            named = _position(label, table.width, str(path), table.header)
+            named = _position(label, table.width, name, table.header)
         return _collect(table, named)
 
 
 def _collect(table: DelimitedTable, label: int | None) -> Table:
-    columns, blocks, size = _TableColumns(table, label), [], 0
+    columns, blocks, size = TableColumns(table, label, has_classes=True), [], 0
     for block in columns:
         blocks.append(block)
         size += block.nbytes
         check_memory(table.file.name, f"its first {size // 8:,} numbers", 2 * size)
-    texts = {k: tuple(cells) for k, cells in columns.texts.items()}
+    values = np.ascontiguousarray(np.concatenate(blocks)[: columns.rows, : columns.columns])
+    texts = {k: columns.text(k) for k in columns.texts}
+    index = columns.index
+    if 0 in texts and label != 0 and table.options.row_names is None:
+        index = 0 if len(set(texts[0])) == len(texts[0]) else index
+    row_names = None if index is None else texts.pop(index)
+    label = max(texts, default=None) if label is None else label
+    labels = None if label is None else texts.pop(label)
     header = table.header or [f"column {k + 1}" for k in range(table.width)]
-    row_names = None
-    if 0 in texts and label != 0 and (not header[0] or len(set(texts[0])) == len(texts[0])):
-        row_names = texts.pop(0)
-    labels = texts.pop(max(texts) if label is None else label) if texts else None
+    notes = columns.notes(row_names=index, labels=label)
+    notes.warn(table.file.name)
+    reading = notes.describe(_size(values.shape, _format_name(table)))
     ignored = tuple(header[k] for k in texts)
-    return Table(np.concatenate(blocks), columns.names(), labels, row_names, ignored)
+    return Table(values, columns.names(), labels, row_names, ignored, reading=reading)
+
+
+def _size(shape: tuple[int, ...], format: str) -> str:
+    return f"{shape[0]:,} x {shape[1]:,} from {format}"
+
+
+def _format_name(table: DelimitedTable) -> str:
+    return "delimited text" if table.sheet is None else "Excel workbook"
 
 
 def _position(label: str | int, width: int, name: str, header: list[str] | None = None) -> int:
@@ -221,10 +171,18 @@ def _read_npy(path: PathLike) -> FloatArray | None:
     return values
 
 
-def read_vector(path: PathLike) -> FloatArray:
+def read_vector(
+    path: PathLike,
+    *,
+    header: bool | None = None,
+    row_names: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> FloatArray:
     """Read finite numbers in one column or one row of text, or from an .npy file.
 
-    A header and a column of names may stand beside them.
+    A header and a column of names may stand beside them. The options are those of `read_table`.
 
     Examples
     --------
@@ -234,60 +192,107 @@ def read_vector(path: PathLike) -> FloatArray:
     >>> read_vector(path).tolist()
     [1.0, 2.5]
     """
-    table = read_table(path)
+    table = read_table(
+        path, header=header, row_names=row_names, delimiter=delimiter, decimal=decimal,
+        encoding=encoding,
+    )  # fmt: skip
+    return as_vector(table, path)[0]
+
+
+def as_vector(table: Table, path: PathLike) -> tuple[FloatArray, tuple[str, ...] | None]:
+    """The numbers of a table of one column or one row, and their names if it has any."""
     rows, width = table.values.shape
     if min(rows, width) > 1:
         raise InputError(
             f"{path}: expected one column or one row of numbers, found {rows} x {width}"
-            + (". If the commas mark decimals, write points instead." if width == 2 else "")
+            + (
+                ". If the commas mark decimals, say --decimal , and if the first column holds "
+                "names, say --row-names"
+            )
+            * (width == 2)
         )
-    return table.values.ravel()
+    return table.values.ravel(), table.columns if width > 1 else table.row_names or table.labels
 
 
 @contextmanager
 def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     """A dense matrix, perhaps with names for its rows and columns."""
-    declared = request.part or request.options.format
+    sheet = request.part if request.part != "dense" else None
+    declared = request.part == "dense" or request.options.format == "dense"
     with Spool(request.scratch) as spool:
-        with open_delimited(request.path, request.options) as table:
-            columns = _TableColumns(table)
-            width, rows, count = len(columns.numeric), 0, 0
-            if len(columns.texts) > 1:
-                line, cells = table.sample[0]
-                at = sorted(columns.texts)[1]
-                raise table.error(
-                    f"{quote_for_message(cells[at])} is in a second column of text", line, at
-                )
-            if not declared and _may_be_triplets(table):
-                raise request.error(
-                    "three columns, two of them whole numbers, are ambiguous. Say FILE::triplets "
-                    "for a row, column and value on each line, FILE::triangle to mirror them, "
-                    "FILE::rao for positions in base pairs, or FILE::dense for a matrix."
-                )
+        with open_delimited(request.path, request.options, sheet=sheet) as table:
+            columns = TableColumns(table, blanks=bool(request.options.triangle))
+            names = _column_of_names(table, columns)
+            doubts = [] if declared else _check_for_triplets(table, columns)
+            rows, count = 0, 0
             for block in columns:
                 i, j = np.nonzero(block)
                 spool.add(i + rows, j.astype(np.int32), block[i, j])
                 rows, count = rows + len(block), count + len(i)
+        notes, width = columns.notes(row_names=names), columns.columns
+        notes.doubts += doubts
         # pandas numbers the columns of a frame that has no names for them.
-        counting = table.sample[0][1] == [str(k) for k in range(width)] and table.header is None
-        skip = int(counting and rows == width + 1 and not declared)
+        skip = int(
+            table.header is None
+            and request.options.header is None
+            and not declared
+            and rows == width + 1
+            and counts_from(table.sample[0][1], 0)
+        )
+        if skip:
+            notes.left_out.append("the first row, which numbers the columns")
+            notes.doubts.clear()
 
         def batches() -> Iterator[EntryBatch]:
-            return ((i[i >= skip] - skip, j[i >= skip], v[i >= skip]) for i, j, v in spool)
+            for i, j, values in spool:
+                kept = (i >= skip) & (i < columns.rows) & (j < width)
+                yield i[kept] - skip, j[kept], values[kept]
 
-        labels = tuple(columns.texts[min(columns.texts)]) if columns.texts else None
         yield MatrixSource(
-            "delimited text",
-            (rows - skip, width),
+            _format_name(table),
+            (columns.rows - skip, width),
             count,
             batches,
-            labels=labels,
+            labels=None if names is None else columns.text(names),
             column_labels=columns.names(),
-            notes=table.notes(),
+            notes=notes,
         )
 
 
-def _may_be_triplets(table: DelimitedTable) -> bool:
-    if table.width != 3 or len(table.sample) <= 3 or (table.header and not table.header[0]):
-        return False
-    return all(cells[0].isdecimal() and cells[1].isdecimal() for _, cells in table.sample)
+def _column_of_names(table: DelimitedTable, columns: TableColumns) -> int | None:
+    """The one column of text that a matrix may have."""
+    texts, (line, cells) = sorted(columns.texts), table.sample[0]
+    if texts and table.options.row_names is False:
+        raise table.error(f"{quote_for_message(cells[texts[0]])} is no number", line, texts[0])
+    if len(texts) > 1:
+        raise table.error(
+            f"{quote_for_message(cells[texts[1]])} is in a second column of text, and a matrix "
+            "has one at most, with the names of its rows",
+            line,
+            texts[1],
+        )
+    return texts[0] if texts else None
+
+
+def _check_for_triplets(table: DelimitedTable, columns: TableColumns) -> list[str]:
+    """Refuse what may as well be a list of entries. Returns a doubt if that is less likely."""
+    numeric, rows = columns.numeric, [cells for _, cells in table.sample]
+    if len(numeric) != 3 or table.width > 3 + (columns.index == 0):
+        return []
+    pairs = [(cells[numeric[0]], cells[numeric[1]]) for cells in rows]
+    if not all(i.isdecimal() and j.isdecimal() for i, j in pairs):
+        return []
+    names = columns.names() or ("", "")
+    named = all(_INDEX_NAME.fullmatch(name) for name in names[:2])
+    if named or (table.width == 3 and len(rows) > 3):
+        raise table.file.error(
+            "three columns, two of them whole numbers, are ambiguous. Say --format triplets or "
+            "FILE::triplets for a row, column and value on each line, and add --triangle to "
+            "mirror them; --format rao for positions in base pairs; or --format dense for a "
+            "matrix.",
+            0,
+        )
+    numbered = table.width == 4 and all(cells[0].isdecimal() for cells in rows)
+    if numbered and len(set(pairs)) == len(pairs) > 3 and not counts_from(list(names), 0):
+        return ["it is taken for a matrix; say --format triplets if each line is one entry"]
+    return []

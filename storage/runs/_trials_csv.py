@@ -1,7 +1,5 @@
 """Trials as a table: out to CSV, and in from ours, Optuna's or one that somebody typed."""
 
-import csv
-import io
 import math
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -15,11 +13,12 @@ from dask_opt.storage.runs._trial import Trial, TrialState
 from dask_opt.storage.text import (
     DelimitedTable,
     ReadOptions,
+    format_cell,
+    format_csv,
     is_missing,
     is_number,
     open_delimited,
     quote_for_message,
-    to_number,
 )
 
 MAX_TRIALS = 1_000_000
@@ -57,24 +56,6 @@ def format_trials(trials: Iterable[Trial], space: Mapping[str, Parameter]) -> st
     return format_csv([header, *rows])
 
 
-def format_csv(rows: Iterable[Iterable[object]]) -> str:
-    """CSV in which a spreadsheet takes no text for a formula."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in rows)
-    return text.getvalue()
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, datetime):
-        return value.isoformat(timespec="milliseconds")
-    if not isinstance(value, str):
-        return value
-    # Control characters would reach the terminal that the CSV is printed on.
-    text = "".join(ascii(c)[1:-1] if unicodedata.category(c) == "Cc" else c for c in value)
-    formula = text.lstrip().startswith(("=", "+", "-", "@")) and to_number(text) is None
-    return f"'{text}" if formula else text
-
-
 def _column_names(space: Mapping[str, Parameter]) -> dict[str, str]:
     columns = {}
     for name in space:
@@ -91,7 +72,7 @@ def read_trials_csv(path: PathLike, space: Space) -> list[Trial]:
     Other columns are ignored. So are rows whose ``state`` says that they did not run to the end.
     """
     spellings = {
-        name: [str(_cell(column)), column, _PREFIX + name]
+        name: [format_cell(column), column, _PREFIX + name]
         for name, column in _column_names(space.parameters).items()
     }
     expected = ["value", *(spelling for each in spellings.values() for spelling in each)]
@@ -161,7 +142,7 @@ def _read_choice(
     table: DelimitedTable, line: int, at: int, cell: str, choices: tuple[Any, ...]
 ) -> Any:
     """The choice that a cell spells exactly, or else the only one that it can mean."""
-    found = [c for c in choices if cell == ("" if c is None else str(_cell(c)))]
+    found = [c for c in choices if cell == format_cell(c)]
     found = found or [c for c in choices if _fold(cell) == _fold(str(c))]
     if not found and is_missing(cell):
         found = [c for c in choices if c is None]

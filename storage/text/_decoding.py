@@ -1,19 +1,36 @@
 """The one place that turns users' files into text, with line numbers for errors."""
 
+import bz2
 import codecs
+import gzip
 import io
+import lzma
 import math
 import re
+import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any
 
 from dask_opt import InputError
-from dask_opt.storage import READ_ERRORS, PathLike, describe_error, open_binary, peek_bytes
+from dask_opt.storage import (
+    READ_ERRORS,
+    PathLike,
+    describe_error,
+    file_size,
+    open_binary,
+    peek_bytes,
+)
 
 MAX_LINE_CHARACTERS = 1 << 24
+#: Blank lines and comments in a row. A spreadsheet can end in 2**20 empty rows.
+MAX_GAP_LINES = 1_100_000
+#: A compressed file may expand to this many bytes, or to `MAX_EXPANSION` times its size.
+MAX_EXPANDED_BYTES = 1 << 28
+MAX_EXPANSION = 400
+_PROBE_STEP = 1 << 20
 _BLOCK_CHARACTERS = 1 << 22
 #: Below this, importing SciPy's parser costs more than it saves.
 _LARGE_BLOCK = 1 << 17
@@ -28,8 +45,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook (save it as CSV)",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (save it as CSV)",
+    b"PK\x03\x04": "a zip archive or an Excel workbook (unpack it, or save it as CSV)",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook (save it as .xlsx or CSV)",
+    b"PAR1": "a Parquet file (save it as CSV)",
+    b"ARROW1": "an Arrow or Feather file (save it as CSV)",
+    b"SQLite format 3\0": "an SQLite database (export the table as CSV)",
+    b"RDX3\n": "an R workspace (save the table with write.csv)",
+    b"X\n\0\0\0": "an R object (save it with write.csv)",
+    b"\x80\x04\x95": "a pickle, which is never loaded (save it as CSV or .npy)",
+    b"\x80\x05\x95": "a pickle, which is never loaded (save it as CSV or .npy)",
     b"\x89HDF": "an HDF5 file",
     b"\x93NUMPY": "a NumPy file",
     b"\x28\xb5\x2f\xfd": "compressed with zstd (unpack it, or use gzip)",
@@ -41,6 +65,20 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 def quote_for_message(text: str) -> str:
     """A user's text for a message: short, in quotes, with control characters spelled out."""
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def spell_out(text: str) -> str:
+    """`text` with the characters that a terminal would obey or hide written as escapes."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def check_expansion(name: str, stored: int, expanded: int) -> None:
+    """Refuse a compressed file that expands as no data do."""
+    if expanded > max(MAX_EXPANDED_BYTES, MAX_EXPANSION * stored):
+        raise InputError(
+            f"{name}: its {stored:,} bytes expand to more than {MAX_EXPANDED_BYTES:,} bytes and "
+            f"{MAX_EXPANSION} times their size, which is the limit. If that is right, unpack it."
+        )
 
 
 def to_number(text: str) -> float | None:
@@ -64,7 +102,13 @@ class TextFile:
     """
 
     def __init__(
-        self, file: IO[bytes], name: str, *, encoding: str | None = None, lenient: bool = False
+        self,
+        file: IO[bytes],
+        name: str,
+        *,
+        encoding: str | None = None,
+        lenient: bool = False,
+        compressed: bool = False,
     ) -> None:
         self.name = name
         #: The number of the last line read, from 1.
@@ -73,6 +117,11 @@ class TextFile:
         self.terminated = True
         self._lenient = lenient
         self._returned: list[str] = []
+        self._bytes = file
+        #: Whether the user has an option for the encoding of this file.
+        self.takes_encoding = False
+        #: The characters to read until the next look at how the file expands.
+        self._until_probe = _PROBE_STEP if compressed else math.inf
         try:
             self._encoding = self._choose_encoding(peek_bytes(file, 512), encoding)
             self._file = io.TextIOWrapper(file, self._encoding, errors="surrogateescape")
@@ -86,15 +135,23 @@ class TextFile:
         line = self.line if line is None else line
         return InputError(f"{self.name}, line {line}: {cause}" if line else f"{self.name}: {cause}")
 
+    def check_gap(self, last: int) -> None:
+        """Refuse a file in which nothing but comments and blank lines follow the line `last`."""
+        if self.line - last > MAX_GAP_LINES:
+            cause = f"more than {MAX_GAP_LINES:,} lines in a row are comments or blank"
+            raise self.error(cause, last + 1)
+
     def __iter__(self) -> Iterator[tuple[int, str]]:
         while text := self._read(0):
             yield self.line, text.removesuffix("\n")
 
     def next_line(self, comments: str = "") -> str | None:
         """The next line, stripped, that is not blank and starts with none of `comments`."""
+        last = self.line
         for _, text in self:
             if (text := text.strip()) and text[0] not in comments:
                 return text
+            self.check_gap(last)
         return None
 
     def unread(self, text: str) -> None:
@@ -118,12 +175,15 @@ class TextFile:
         Spaces or tabs part the numbers. Blank lines and `comments` are skipped. With `missing`,
         the last number of a row may be NaN or NA.
         """
+        last = self.line
         for first, text in self.text_blocks():
             values = _parse_quickly(text, columns, missing)
             if values is None:
                 values = self._parse_carefully(text, first, columns, comments, missing)
             if len(values):
+                last = self.line
                 yield NumberBlock(values, self, partial(_line_numbers, text, first, comments))
+            self.check_gap(last)
 
     def _parse_carefully(
         self, text: str, first: int, columns: int, comments: str, missing: bool
@@ -171,14 +231,31 @@ class TextFile:
         if text:
             self.terminated = text.endswith("\n")
             self.line += text.count("\n") + (not self.terminated)
+            self._until_probe -= len(text)
+            if self._until_probe < 0:
+                self._probe_expansion()
         return text
+
+    def _probe_expansion(self) -> None:
+        """Where the text repeats itself, measure the whole file, which is faster than parsing."""
+        self._until_probe = _PROBE_STEP
+        with suppress(*READ_ERRORS):  # Reading on meets the same damage, and names its line.
+            ahead = peek_bytes(self._bytes, 1 << 13)
+            if len(ahead) > 1000 and 10 * len(zlib.compress(ahead)) > len(ahead):
+                return
+            self._until_probe = math.inf
+            stored, expanded = file_size(self.name), 0
+            with open_binary(self.name) as file:
+                while stored and (piece := file.read(1 << 22)):
+                    check_expansion(self.name, stored, expanded := expanded + len(piece))
 
     def _check_decoded(self, text: str) -> None:
         # Code pages cannot be told apart, and a wrong guess would garble names in silence.
         if bad := _UNDECODED.search(text):
             raise self.error(
                 f"byte 0x{ord(bad[0]) & 0xFF:02X} is not {self._encoding} text. The file may be "
-                "in a legacy code page such as cp1252: save it with the encoding UTF-8.",
+                "in a legacy code page such as cp1252: save it with the encoding UTF-8"
+                + (", or name its own with --encoding." if self.takes_encoding else "."),
                 self.line + text.count("\n", 0, bad.start()) + 1,
             )
 
@@ -258,7 +335,8 @@ def open_text(
     format in which only comments can hold such bytes.
     """
     with open_binary(path) as file:
-        yield TextFile(file, str(path), encoding=encoding, lenient=lenient)
+        compressed = isinstance(file, gzip.GzipFile | bz2.BZ2File | lzma.LZMAFile)
+        yield TextFile(file, str(path), encoding=encoding, lenient=lenient, compressed=compressed)
 
 
 def read_text(path: PathLike, *, limit: int = 1 << 24, encoding: str | None = None) -> str:

@@ -1,47 +1,28 @@
 """Delimited tables as people save them: any separator, decimal commas, titles, empty rows."""
 
-import csv
 import itertools
 import math
+import os
 import re
-import unicodedata
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 
 from dask_opt import InputError
 from dask_opt.storage import PathLike
-from dask_opt.storage.text._decoding import (
-    MAX_LINE_CHARACTERS,
-    TextFile,
-    open_text,
-    quote_for_message,
-    to_number,
-)
-from dask_opt.storage.text._options import DELIMITER_NAMES, ReadNotes, ReadOptions
+from dask_opt.storage.text._cells import Row, filled_width, fold_name, is_missing, is_number
+from dask_opt.storage.text._decoding import TextFile, open_text, quote_for_message, to_number
+from dask_opt.storage.text._header import AmbiguousHeader, LayoutFinder
+from dask_opt.storage.text._options import DELIMITER_NAMES, ReadNotes, ReadOptions, count_of
+from dask_opt.storage.text._splitting import Comments, find_delimiter, sample_lines, split_rows
+from dask_opt.storage.text._workbook import is_workbook, open_sheet, split_sheet
 
-MAX_COLUMNS = 1_000_000
-_MAX_ROW_LINES = 10_000
-_SAMPLE_LINES = 200
-_SAMPLE_CHARACTERS = 1 << 18
-
-#: A line's number, and its cells.
-Row = tuple[int, list[str]]
-
-_COMMA_NUMBER = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
+#: A number whose one mark may part thousands as well as decimals.
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
-_COMMENT = re.compile(r"\s*(```|[#%](?![,;\t|]|[A-Z/0]+[!?]|N/A))")
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
-
-
-def is_missing(cell: str) -> bool:
-    """Whether a cell is one of the usual ways to write that there is no value."""
-    return cell.casefold() in _MISSING
-
-
-def is_number(cell: str) -> bool:
-    """Whether a cell is a number, with a decimal point or comma."""
-    return to_number(cell) is not None or _COMMA_NUMBER.fullmatch(cell) is not None
+#: Numbers with thousands separators, by their decimal mark.
+_THOUSANDS = {
+    ".": re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
+    ",": re.compile(r"[-+−]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
+}
 
 
 class DelimitedTable:
@@ -51,260 +32,178 @@ class DelimitedTable:
     """
 
     def __init__(
-        self, file: TextFile, options: ReadOptions, *, expect: Collection[str] = ()
+        self,
+        file: TextFile,
+        options: ReadOptions,
+        *,
+        expect: Collection[str] = (),
+        literals: Collection[str] = (),
+        sheet: str | None = None,
     ) -> None:
-        header, delimiter, decimal = options.header, options.delimiter, options.decimal
-        self.options = options
-        self.file = file
-        lines, declared = _sample_lines(file)
-        self.delimiter = delimiter or declared or _find_delimiter(lines)
+        self.file, self.options, self.sheet = file, options, sheet
+        file.takes_encoding = True
+        known = [*expect, *literals]
+        self._comments = Comments([text for text in known if text.startswith(("#", "%", "`"))])
+        names = set(map(fold_name, expect))
+        lines, declared = sample_lines(file, self._comments)
+        given = "," if sheet is not None else options.delimiter or declared
+        self.delimiter = given or find_delimiter(file, lines, options, names)
         #: Whether the first lines hold quotation marks.
         self.quoted = any('"' in text for _, text in lines)
-        self._rows = _split(itertools.chain(lines, file), self.delimiter, file)
+        self._rows = split_rows(itertools.chain(lines, file), self.delimiter, file, self._comments)
         sample = list(itertools.islice(self._rows, len(lines)))
         if not sample:
             raise file.error("the file is empty", 0)
-        self.width = _find_width(sample)
-        start, self.header = self._find_header(sample, header, {_fold(name) for name in expect})
+        if sheet is not None:  # A sheet's rows end with their last value.
+            width = max(len(cells) for _, cells in sample)
+            sample = [(line, cells + [""] * (width - len(cells))) for line, cells in sample]
+        try:
+            layout = LayoutFinder(sample, dict(lines), self.delimiter, options).find(names)
+        except AmbiguousHeader as doubt:
+            raise file.error(doubt.args[1], doubt.args[0]) from None
+        self.width, self._layout, self._titles = layout.width, layout, sample[: layout.top]
+        self.header: list[str] | None = None
+        if layout.header is not None:
+            self.header = self._fit((sample[layout.top][0], layout.header))[1]
+        #: Whether the first column names the rows, by the option or by how the file marks it.
+        self.row_names = layout.row_names if options.row_names is None else options.row_names
         #: The first rows of data, which iteration gives too.
-        self.sample = [self._fit(row) for row in sample[start:]]
-        self._decimal_given = decimal is not None
-        self.decimal = decimal or _find_decimal(self.sample)
+        self.sample = [self._fit(row) for row in sample[layout.top + (self.header is not None) :]]
+        self.decimal: str | None = None
+        self._doubtful_number: tuple[int, str] | None = None
+        self.find_decimal(range(self.row_names, self.width))
 
     def __iter__(self) -> Iterator[Row]:
         yield from self.sample
         yield from map(self._fit, self._rows)
 
+    def find_decimal(self, columns: Iterable[int]) -> None:
+        """Take the decimal mark from the columns that are read as numbers, and from no others."""
+        self.decimal, self._doubtful_number = self.options.decimal, None
+        if self.decimal is not None:
+            return
+        columns = list(columns)
+        for line, cells in self.sample:
+            for cell in (cells[k] for k in columns):
+                if ("," in cell or "." in cell) and is_number(cell):
+                    if not _GROUPED.fullmatch(cell):
+                        self.decimal, self._doubtful_number = "," if "," in cell else ".", None
+                        return
+                    # Spreadsheets part cells by semicolons where a point parts thousands.
+                    if self.delimiter == ";" and self._doubtful_number is None:
+                        self._doubtful_number = line, cell
+
     def notes(self) -> ReadNotes:
         """How the table has been read so far."""
-        separator = DELIMITER_NAMES.get(self.delimiter, repr(self.delimiter))
-        choices = [f"{separator}-separated"] * (self.width > 1)
-        choices += ["decimal commas"] * (self.decimal == ",")
-        return ReadNotes([*choices, "no header" if self.header is None else "a header"])
+        notes = ReadNotes(doubts=[*self._layout.doubts, *self._doubts_about_comments()])
+        if self.sheet is not None:
+            notes.choices.append(f"sheet {quote_for_message(self.sheet)}")
+        elif self.width > 1:
+            separator = DELIMITER_NAMES.get(self.delimiter, repr(self.delimiter))
+            notes.choices.append(f"{separator}-separated")
+        notes.choices += ["decimal commas"] * (self.decimal == ",")
+        notes.choices.append("no header" if self.header is None else "a header")
+        if self._titles:
+            title = quote_for_message(" ".join(filter(None, self._titles[0][1])))
+            notes.left_out.append(f"{count_of(len(self._titles), 'title line')}, from {title}")
+        if self._comments.count:
+            notes.left_out.append(count_of(self._comments.count, "comment line"))
+        if self._doubtful_number is not None and self.decimal == ".":
+            line, cell = self._doubtful_number
+            notes.doubts.append(
+                f"the point of {cell} in line {line} is taken to mark decimals; "
+                "say --decimal , if it marks thousands"
+            )
+        return notes
+
+    def _doubts_about_comments(self) -> Iterator[str]:
+        """A comment may be a row whose name starts with the comment mark."""
+        if self.width < 2 or not self.sample or is_number(self.sample[0][1][0]):
+            return
+        for line, text in self._comments.first:
+            cells = text.split(self.delimiter)
+            if len(cells) == self.width and all(is_number(cell.strip()) for cell in cells[1:]):
+                yield f"line {line} is taken for a comment; if it is a row, put its name in quotes"
+                return
 
     def column(self, name: str) -> int | None:
         """The position of a named column, in any letter case, or None."""
         names = list(enumerate(self.header or ()))
         found = [k for k, cell in names if cell == name]
-        found = found or [k for k, cell in names if _fold(cell) == _fold(name)]
+        found = found or [k for k, cell in names if fold_name(cell) == fold_name(name)]
         if len(found) > 1:
             raise self.file.error(f"{len(found)} columns are named {quote_for_message(name)}", 0)
         return found[0] if found else None
+
+    def column_name(self, column: int) -> str:
+        """A column as a message names it: by its name in quotes, or by its number from 1."""
+        name = self.header[column] if self.header else ""
+        return quote_for_message(name) if name else str(column + 1)
 
     def error(self, cause: str, line: int, column: int | None = None) -> InputError:
         """An error that names the file, the line and the column (a position, from 0)."""
         if column is None:
             return self.file.error(cause, line)
-        name = (
-            quote_for_message(self.header[column])
-            if self.header and self.header[column]
-            else column + 1
-        )
-        return InputError(f"{self.file.name}, line {line}, column {name}: {cause}")
+        place = f"line {line}, column {self.column_name(column)}"
+        return InputError(f"{self.file.name}, {place}: {cause}")
 
     def number(self, cell: str, line: int, column: int, *, finite: bool = True) -> float:
         """A cell's number. Unless `finite`, infinity passes and a missing value is NaN."""
         if not finite and is_missing(cell):
             return math.nan
+        if (given := self.options.decimal) is not None and _THOUSANDS[given].fullmatch(cell):
+            cell = cell.replace("," if given == "." else ".", "")
         mark = "," if "," in cell else "." if "." in cell else None
         value = to_number(cell.replace(",", "."))
         if value is None or (finite and not math.isfinite(value)):
-            cause = (
-                f"{quote_for_message(cell)} is not a finite number" if cell else "the cell is empty"
-            )
-            raise self.error(cause, line, column)
+            raise self.error(self._why_no_number(cell, line, column), line, column)
         if mark is not None and mark != self.decimal:
             if self.decimal is not None or (mark == "," and _GROUPED.fullmatch(cell)):
                 raise self.error(self._ambiguity(cell, mark), line, column)
             self.decimal = mark
         return value
 
+    def _why_no_number(self, cell: str, line: int, column: int) -> str:
+        cause = f"{quote_for_message(cell)} is not a finite number" if cell else "the cell is empty"
+        for mark, pattern in _THOUSANDS.items():
+            if pattern.fullmatch(cell):
+                return f"{cause}. If it has thousands separators, say --decimal {mark}"
+        parts = re.split(r"[\t;|, ]+", cell)
+        if len(parts) > 1 and all(map(is_number, parts)):
+            return f"{cause}. If these are several cells, name their separator with --delimiter"
+        if self.header is None and line == self.sample[0][0] and self.options.header is None:
+            return f"{cause}. If this line is the header, say --header"
+        if column == 0 and cell and not is_number(cell) and self.width > 1:
+            return f"{cause}. If this column names the rows, say --row-names"
+        return cause
+
     def _ambiguity(self, cell: str, mark: str) -> str:
-        if self._decimal_given:
+        if self.options.decimal is not None:
             return f"{quote_for_message(cell)} does not have the decimal mark {self.decimal!r}"
-        others = (
-            f", as other numbers have the decimal mark {self.decimal!r}" if self.decimal else ""
-        )
+        others = f", as other numbers have the decimal mark {self.decimal!r}" * bool(self.decimal)
         return (
-            f"{quote_for_message(cell)} is ambiguous: {mark!r} "
-            f"may mark decimals or thousands{others}. "
-            "Save the file with decimal points and no thousands separators."
+            f"{quote_for_message(cell)} is ambiguous: {mark!r} may mark decimals or thousands"
+            f"{others}. Name the decimal mark with --decimal."
         )
 
     def _fit(self, row: Row) -> Row:
         line, cells = row
         if len(cells) == self.width:
             return row
+        if len(cells) < self.width and self.sheet is not None:
+            return line, cells + [""] * (self.width - len(cells))
         if len(cells) < self.width or any(cells[self.width :]):
-            count = len(cells) if len(cells) < self.width else _filled_width(cells)
-            cause = f"{count} cell{'s' * (count != 1)}, where the table has {self.width} columns"
+            count = len(cells) if len(cells) < self.width else filled_width(cells)
+            cause = f"{count_of(count, 'cell')}, where the table has {self.width} columns. "
             if line == self.file.line and not self.file.terminated and count < self.width:
-                cause += ". The file may be truncated."
-            raise self.error(cause, line)
-        return line, cells[: self.width]
-
-    def _find_header(
-        self, sample: list[Row], header: bool | None, expect: set[str]
-    ) -> tuple[int, list[str] | None]:
-        """Where the data start, and the column names."""
-        matches = [len(expect & {_fold(cell) for cell in cells}) for _, cells in sample[:30]]
-        if max(matches):
-            at = matches.index(max(matches))
-            self.width = _find_width(sample[at:])
-            return at + 1, (sample[at][1] + [""] * self.width)[: self.width]
-        numeric = _numeric_columns(sample, self.width)
-        at = 0
-        while at + 1 < len(sample) and self._is_title(sample, at, numeric):
-            at += 1
-        cells = sample[at][1]
-        if header is None:
-            below = [row[0] for _, row in sample[at + 1 :]]
-            header = _has_words_for_numbers(cells, numeric) or _has_empty_corner(
-                cells[: self.width], below
+                raise self.error(cause + "The file may be truncated.", line)
+            separator = DELIMITER_NAMES.get(self.delimiter, repr(self.delimiter))
+            raise self.error(
+                f"{cause}Each row needs as many cells as the header and the other rows, and the "
+                f"separator is taken to be the {separator} (--delimiter names another).",
+                line,
             )
-        if not header:
-            return at, None
-        if len(cells) == self.width - 1:  # R names no column of row labels.
-            cells = ["", *cells]
-        return at + 1, self._fit((sample[at][0], cells))[1]
-
-    def _is_title(self, sample: list[Row], at: int, numeric: list[int]) -> bool:
-        """Whether a row is text above the table. A row that could be damaged data is not."""
-        cells = sample[at][1]
-        if not cells[0] or is_number(cells[0]):
-            return False
-        if (
-            self.delimiter == " "
-            and _has_words_for_numbers(cells, numeric)
-            and len(cells) > self.width
-        ):
-            return True
-        if _filled_width(cells) >= self.width:
-            return False
-        below = (row for _, row in sample[at + 1 : at + 30] if _filled_width(row) >= self.width)
-        if _has_words_for_numbers(next(below, []), numeric):
-            return True
-        if len(cells) == self.width - 1 and 0 not in numeric:
-            return False
-        return not any(map(is_number, cells)) and (0 in numeric or len(cells) < self.width)
-
-
-def _fold(name: str) -> str:
-    return unicodedata.normalize("NFC", name).strip().casefold()
-
-
-def _filled_width(cells: list[str]) -> int:
-    """The number of cells up to the last one that is not empty."""
-    return next((k for k in range(len(cells), 0, -1) if cells[k - 1]), 0)
-
-
-def _sample_lines(file: TextFile) -> tuple[list[tuple[int, str]], str | None]:
-    """The first lines below any comments, and the separator that Excel's ``sep=`` declares."""
-    lines: list[tuple[int, str]] = []
-    declared, size = None, 0
-    for line, text in file:
-        if not lines and (match := re.fullmatch(r'"?sep=(.)"? *', text, re.IGNORECASE)):
-            declared = match[1]
-        elif lines or (text.strip() and not _COMMENT.match(text)):
-            lines.append((line, text))
-            size += len(text)
-            if len(lines) >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and len(lines) > 4):
-                break
-    return lines, declared
-
-
-def _find_delimiter(lines: list[tuple[int, str]]) -> str:
-    # The comma comes last, since it may be the decimal mark beside any other separator.
-    bare = re.sub(r'"[^"]*"', "x", "\n".join(text for _, text in lines))
-    texts = [text for text in bare.split("\n") if text.strip()]
-    for delimiter in "\t;|,":
-        found = [delimiter in text.strip(" ") for text in texts]
-        if 2 * sum(found) > len(found) or (len(found) > 1 and all(found[-2:])):
-            padded = delimiter == "\t" and all(_is_spaced(text) for text in texts[-5:])
-            return " " if padded else delimiter
-    words = [text.split() for text in texts[-5:]]
-    return " " if any(len(row) > 1 and any(map(is_number, row)) for row in words) else "\t"
-
-
-def _is_spaced(text: str) -> bool:
-    """Whether spaces as well as tabs part the numbers of a line."""
-    cells = [cell.split() for cell in text.split("\t")]
-    return any(len(words) > 1 and all(map(is_number, words)) for words in cells)
-
-
-def _split(lines: Iterable[tuple[int, str]], delimiter: str, file: TextFile) -> Iterator[Row]:
-    """The rows that are not empty."""
-    starts: list[int] = []
-
-    def texts() -> Iterator[str]:
-        size = 0
-        for line, text in lines:
-            if not starts and text.startswith(("# ", "```")):
-                continue
-            if not text.isascii():
-                text = unicodedata.normalize("NFC", text).replace("\ufeff", "")
-            if delimiter == " ":
-                text = text.replace("\t", " ").replace("\xa0", " ").strip()
-            if len(text) > MAX_COLUMNS and text.count(delimiter) > MAX_COLUMNS:
-                raise file.error(f"a table may have at most {MAX_COLUMNS:,} columns", line)
-            size = len(text) + (size if starts else 0)
-            if starts and (size > MAX_LINE_CHARACTERS or len(starts) > _MAX_ROW_LINES):
-                raise file.error("this row runs on and on: is a quotation mark open?", starts[0])
-            starts.append(line)
-            yield text.replace("\0", "") + "\n"
-        if starts:
-            raise file.error("a quotation mark opens here and never closes", starts[0])
-
-    try:
-        for cells in csv.reader(texts(), delimiter=delimiter, skipinitialspace=True):
-            line = starts[0]
-            starts.clear()
-            if any(cells := [cell.strip() for cell in cells]):
-                yield line, cells
-    except csv.Error as error:
-        raise file.error(f"cannot split this row: {error}", starts[0]) from None
-
-
-def _find_width(sample: list[Row]) -> int:
-    """The usual number of cells, less the last columns if they are empty throughout."""
-    usual = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
-    return max(_filled_width(cells) for _, cells in sample if len(cells) == usual)
-
-
-def _numeric_columns(sample: list[Row], width: int) -> list[int]:
-    """Those of the first columns that mostly hold numbers, going by the last rows sampled."""
-    rows = [cells for _, cells in sample[len(sample) // 2 :][-9:] if len(cells) >= width]
-    return [
-        k
-        for k in range(min(width, 1000))
-        if 2 * sum(is_number(cells[k]) for cells in rows) >= max(len(rows), 1)
-    ]
-
-
-def _has_words_for_numbers(cells: list[str], numeric: list[int]) -> bool:
-    """Whether a row has words, and no number, where the table has numbers."""
-    cells = [cells[k] for k in numeric if k < len(cells)]
-    words = any(not is_missing(cell) and any(map(str.isalpha, cell)) for cell in cells)
-    return words and not any(map(is_number, cells))
-
-
-def _has_empty_corner(cells: list[str], below: list[str]) -> bool:
-    """Whether a row names columns with numbers, and is not data that lacks its first value."""
-    corner, *names = cells
-    if corner or not names or not all(names) or not all(below):
-        return False
-    counting = names == [str(k) for k in range(len(names))]
-    same = len(below) > 1 and names[: len(below)] == below[: len(names)]
-    return counting or same or not any(map(is_number, below))
-
-
-def _find_decimal(sample: list[Row]) -> str | None:
-    """The mark of the first number that leaves no doubt."""
-    for _, cells in sample:
-        for cell in cells:
-            if ("," in cell or "." in cell) and is_number(cell) and not _GROUPED.fullmatch(cell):
-                return "," if "," in cell else "."
-    return None
+        return line, cells[: self.width]
 
 
 @contextmanager
@@ -313,12 +212,20 @@ def open_delimited(
     options: ReadOptions | None = None,
     *,
     expect: Collection[str] = (),
+    literals: Collection[str] = (),
+    sheet: str | None = None,
     lenient: bool = False,
 ) -> Iterator[DelimitedTable]:
-    """Open a table, and find what is not given: its separator, decimal mark and header.
+    """Open delimited text or ``FILE.xlsx::SHEET``, and find what `options` do not say.
 
-    The header is the row that holds most of the names in `expect`, if one holds any.
+    The header is the row that holds most of the names in `expect`, if one holds any. A line that
+    starts with one of those or of the `literals` is no comment, whatever its first character.
     """
     options = options or ReadOptions()
-    with open_text(path, encoding=options.encoding, lenient=lenient) as file:
-        yield DelimitedTable(file, options, expect=expect)
+    name, sheet = split_sheet(path) if sheet is None else (os.fspath(path), sheet)
+    if is_workbook(name):
+        with open_sheet(name, sheet) as (file, sheet):
+            yield DelimitedTable(file, options, expect=expect, literals=literals, sheet=sheet)
+    else:
+        with open_text(name, encoding=options.encoding, lenient=lenient) as file:
+            yield DelimitedTable(file, options, expect=expect, literals=literals)

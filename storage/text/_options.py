@@ -1,12 +1,13 @@
 """What a user may say about a file's layout, and what a reader then says that it did."""
 
 import codecs
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
 from dask_opt import InputError
-from dask_opt.storage.text._decoding import quote_for_message
+from dask_opt.storage.text._decoding import quote_for_message, spell_out
 
 #: The separators that have a name, since a shell makes some of them hard to type.
 DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", " ": "space", "|": "bar"}
@@ -80,6 +81,10 @@ class ReadOptions:
         return {name: value for name, value in vars(self).items() if value is not None}
 
 
+class ReadWarning(UserWarning):
+    """A doubt about a file. The commands print it in their line on the input instead."""
+
+
 @dataclass
 class ReadNotes:
     """How a file was read. A reader adds to it up to its last entry."""
@@ -88,12 +93,23 @@ class ReadNotes:
     choices: list[str] = field(default_factory=list)
     #: All that the file holds and the result does not, such as "3 entries that are NaN".
     left_out: list[str] = field(default_factory=list)
+    #: Where the file could also mean something else, with the option that says so.
+    doubts: list[str] = field(default_factory=list)
 
     def describe(self, what: str) -> str:
         """The line for the user. `what` is the result, such as "3 x 3 from Matrix Market"."""
         choices = f" ({', '.join(self.choices)})" if self.choices else ""
         left_out = f"; left out {'; '.join(self.left_out)}" if self.left_out else ""
-        return f"read {what}{choices}{left_out}"
+        doubts = "".join(f". Warning: {doubt}" for doubt in self.doubts)
+        return f"read {what}{choices}{left_out}{doubts}"
+
+    def warn(self, name: str) -> None:
+        for doubt in self.doubts:
+            warnings.warn(spell_out(f"{name}: {doubt}"), ReadWarning, stacklevel=3)
+
+
+def count_of(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def list_names(names: Sequence[str], limit: int = _NAMES_LISTED) -> str:

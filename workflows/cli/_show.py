@@ -51,7 +51,8 @@ def _show_study(directory: Path, *, csv: bool, number: int | None, as_json: bool
 
 
 def _show_jobs(directory: Path, *, csv: bool, as_json: bool) -> None:
-    from dask_opt.storage.runs import JobLedger, format_csv
+    from dask_opt.storage.runs import JobLedger
+    from dask_opt.storage.text import format_csv
     from dask_opt.workflows.jobs import print_records
 
     with JobLedger(directory, readonly=True) as ledger:

@@ -21,7 +21,8 @@ from dask_opt.storage.formats import (
     read_bag_of_words,
     read_vocabulary,
 )
-from dask_opt.storage.runs import JobRecord, format_csv
+from dask_opt.storage.runs import JobRecord
+from dask_opt.storage.text import format_csv
 from dask_opt.workflows import RunOptions, print_message, printable
 from dask_opt.workflows.jobs import (
     Job,

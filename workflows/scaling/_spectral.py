@@ -10,7 +10,7 @@ import numpy as np
 from dask_opt import FloatArray, InputError, IntArray, check_choice
 from dask_opt.scaling import CsrRows, SpectralResult, spectral_clustering
 from dask_opt.storage import Table, read_table, write_atomically, write_store
-from dask_opt.storage.runs import format_csv
+from dask_opt.storage.text import format_csv
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.cluster import cluster_map
 from dask_opt.workflows.jobs import (

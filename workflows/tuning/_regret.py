@@ -11,7 +11,8 @@ import numpy as np
 from dask_opt import FloatArray
 from dask_opt.bayes import STRATEGIES
 from dask_opt.storage import atomic_path, write_atomically
-from dask_opt.storage.runs import JobRecord, format_csv
+from dask_opt.storage.runs import JobRecord
+from dask_opt.storage.text import format_csv
 from dask_opt.workflows import print_json, print_message, print_table
 from dask_opt.workflows.tuning._experiment import Experiment
 from dask_opt.workflows.tuning._experiment_file import Comparison
