@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from dask_opt.storage._limits import available_memory as available_memory
     from dask_opt.storage._limits import check_memory as check_memory
     from dask_opt.storage._limits import check_size as check_size
+    from dask_opt.storage._limits import check_vectors as check_vectors
     from dask_opt.storage._read import convert_and_describe as convert_and_describe
     from dask_opt.storage._read import convert_matrix, describe_matrix, load_matrix, read_matrix
     from dask_opt.storage._suitesparse import fetch_suitesparse

@@ -35,6 +35,14 @@ def check_memory(name: str, what: str, size: int, remedy: str = "") -> None:
         )
 
 
+def check_vectors(name: str, length: int, count: int) -> None:
+    """Refuse a problem whose solver needs `count` vectors of this length, if they do not fit.
+
+    A few bytes of a sparse file can claim any number of empty rows or columns.
+    """
+    check_memory(name, f"solving with vectors of {length:,} numbers", 8 * length * count)
+
+
 def available_memory() -> int:
     """The bytes that this process can still get, under any ``ulimit -v`` or container limit."""
     import psutil

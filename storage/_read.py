@@ -17,6 +17,7 @@ from dask_opt.storage.formats import (
     MatrixFormat,
     MatrixRequest,
     MatrixSource,
+    as_real,
     damage_as_input_error,
     detect_format,
     restrict_to_chromosome,
@@ -48,6 +49,7 @@ class Selection(ReadKeywords, total=False):
     chromosome: str | None
     resolution: int | None
     bed: PathLike | None
+    complex_as_absolute: bool
 
 
 def read_matrix(source: PathLike, **selection: Unpack[Selection]) -> csr_array:
@@ -74,6 +76,8 @@ def read_matrix(source: PathLike, **selection: Unpack[Selection]) -> csr_array:
         Whether the file holds one triangle of a symmetric matrix, which is then mirrored.
     format : str, optional
         Such as ``"dense"`` or ``"triplets"``, where the file's name and content do not tell.
+    complex_as_absolute : bool
+        Read complex entries as their absolute values. Real ones keep their signs.
 
     Returns
     -------
@@ -176,7 +180,7 @@ def describe_matrix(source: PathLike, **selection: Unpack[Selection]) -> MatrixI
     >>> info.format, info.shape, info.nnz
     ('store', (2, 2), 3)
     """
-    request = parse_source(source, **selection)
+    request = replace(parse_source(source, **selection), absolute=True)
     format, path = detect_format(request), request.path
     if format.headerless and (size := file_size(path)) > _QUICK_BYTES:
         from dask_opt.storage.formats import describe_without_reading
@@ -202,6 +206,7 @@ def parse_source(
     chromosome: str | None = None,
     resolution: int | None = None,
     bed: PathLike | None = None,
+    complex_as_absolute: bool = False,
     **options: Unpack[ReadKeywords],
 ) -> MatrixRequest:
     """Split ``FILE::PART``, and fetch a matrix of the collection."""
@@ -230,6 +235,7 @@ def parse_source(
         resolution and int(resolution),
         bed_path,
         options=ReadOptions(**options),
+        absolute=complex_as_absolute,
     )
 
 
@@ -242,15 +248,18 @@ def _open_source(format: MatrixFormat, request: MatrixRequest) -> Iterator[Matri
         if request.resolution not in (None, resolution) and format.name != "RAWobserved":
             raise request.error(f"it has no resolution {request.resolution}")
         if format is not STORE_FORMAT:
-            source = _with_triangle(source, request.options.triangle)
+            source = _with_triangle(as_real(source, request), request)
         elif request.options.triangle:
             raise request.error("a store holds a whole matrix, not a triangle")
         yield restrict_to_chromosome(source, request)
 
 
-def _with_triangle(source: MatrixSource, triangle: bool | None) -> MatrixSource:
+def _with_triangle(source: MatrixSource, request: MatrixRequest) -> MatrixSource:
+    triangle, rows, columns = request.options.triangle, source.labels, source.column_labels
     if triangle is None or triangle == bool(source.mirror):
         return source
+    if triangle and rows and columns and rows != columns and set(rows) == set(columns):
+        raise request.error("a triangle needs its rows and its columns in the same order")
     return replace(source, mirror=Mirror.SYMMETRIC if triangle else Mirror.NONE)
 
 

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.formats._bag_of_words import is_bag_of_words as is_bag_of_words
     from dask_opt.storage.formats._bag_of_words import read_bag_of_words as read_bag_of_words
     from dask_opt.storage.formats._bag_of_words import read_vocabulary as read_vocabulary
+    from dask_opt.storage.formats._complex import as_real as as_real
     from dask_opt.storage.formats._cool import list_maps as list_maps
     from dask_opt.storage.formats._cool_writer import WeightColumn as WeightColumn
     from dask_opt.storage.formats._cool_writer import add_weights as add_weights

@@ -58,7 +58,14 @@ def _source(root: Any, request: MatrixRequest) -> MatrixSource:
     frames = axes.get(key.partition("/")[0], ("", ""))
     rows, columns = (_index(root, frame, n, name) for frame, n in zip(frames, shape, strict=True))
     return MatrixSource(
-        "anndata", shape, entries, batches, exact=sparse, labels=rows, column_labels=columns
+        "anndata",
+        shape,
+        entries,
+        batches,
+        exact=sparse,
+        labels=rows,
+        column_labels=columns,
+        is_complex=(node["data"] if sparse else node).dtype.kind == "c",
     )
 
 

@@ -11,7 +11,7 @@ from dask_opt import InputError
 from dask_opt.storage import PathLike, check_memory, check_size, is_url
 from dask_opt.storage.formats._source import whole_numbers
 from dask_opt.storage.matrix import EntryBatch, LabelledMatrix, assemble_row_blocks
-from dask_opt.storage.text import TextFile, open_text, quote_for_message
+from dask_opt.storage.text import ReadNotes, TextFile, open_text, quote_for_message
 
 MAX_WORD = 1000
 _HEADER = ("documents", "words", "entries")
@@ -46,10 +46,11 @@ def find_vocabulary(path: PathLike) -> str | None:
     return None
 
 
-def read_vocabulary(path: PathLike, count: int) -> tuple[str, ...]:
+def read_vocabulary(path: PathLike, count: int, encoding: str | None = None) -> tuple[str, ...]:
     """The names of `count` columns, one a line."""
     check_memory(os.fspath(path), f"its {count:,} words", 80 * count)
-    with open_text(path) as file:
+    with open_text(path, encoding=encoding) as file:
+        file.takes_encoding = True
         words = []
         for word in islice(iter(file.next_line, None), count + 1):
             if len(word) > MAX_WORD:
@@ -63,7 +64,9 @@ def read_vocabulary(path: PathLike, count: int) -> tuple[str, ...]:
     return tuple(words)
 
 
-def read_bag_of_words(path: PathLike, *, vocabulary: PathLike | None = None) -> LabelledMatrix:
+def read_bag_of_words(
+    path: PathLike, *, vocabulary: PathLike | None = None, encoding: str | None = None
+) -> LabelledMatrix:
     """Read word counts in the UCI format, as documents by words.
 
     Parameters
@@ -73,6 +76,8 @@ def read_bag_of_words(path: PathLike, *, vocabulary: PathLike | None = None) -> 
         (both from 1) and a count on each line. It may be compressed.
     vocabulary : str or path, optional
         One word a line; by default vocab.NAME.txt beside docword.NAME.txt, if it is there.
+    encoding : str, optional
+        That of a vocabulary that is not Unicode.
 
     Returns
     -------
@@ -96,11 +101,15 @@ def read_bag_of_words(path: PathLike, *, vocabulary: PathLike | None = None) -> 
         what = f"its {documents:,} documents with {entries:,} entries"
         check_memory(name, what, 26 * entries + 32 * documents)
         vocabulary = vocabulary or find_vocabulary(path)
-        labels = None if vocabulary is None else read_vocabulary(vocabulary, words)
+        labels = None if vocabulary is None else read_vocabulary(vocabulary, words, encoding)
         batches = _entries(file, documents, words, entries)
         # Sorted a block at a time, which takes less memory than all entries at once.
         blocks = list(assemble_row_blocks(batches, (documents, words), name=name))
-    return LabelledMatrix(csr_array(vstack(blocks, format="csr")), column_labels=labels)
+    notes = ReadNotes([] if vocabulary is None else [f"words from {vocabulary}"])
+    reading = notes.describe(f"{documents:,} x {words:,} from bag of words")
+    return LabelledMatrix(
+        csr_array(vstack(blocks, format="csr")), column_labels=labels, reading=reading
+    )
 
 
 def _header_count(file: TextFile, what: str) -> int:

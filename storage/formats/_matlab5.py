@@ -24,7 +24,7 @@ from dask_opt.storage.formats._source import (
     dense_batches,
     read_offsets,
 )
-from dask_opt.storage.matrix import EntryBatch, not_real_error
+from dask_opt.storage.matrix import EntryBatch
 
 FORMAT = "MATLAB"
 USUAL_NAMES = ("Problem.A", "A")
@@ -146,19 +146,25 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
 
         name = request.choose(_matrices(variables, request), USUAL_NAMES)
         matrix = variables[name]
-        if matrix.flags & _COMPLEX:
-            raise not_real_error(request.path)
+        is_complex = bool(matrix.flags & _COMPLEX)
         shape, entries = matrix.shape, matrix.elements[0].count()
         check_size(request.path, shape, entries if matrix.kind == _SPARSE else math.prod(shape))
 
+        def with_imaginary_part(real: ReadRange) -> ReadRange:
+            if not is_complex:
+                return real
+            imaginary = reader(matrix, matrix.elements[-1])
+            return lambda start, stop: real(start, stop) + 1j * imaginary(start, stop)
+
         def batches() -> Iterator[EntryBatch]:
             if matrix.kind != _SPARSE:
-                return dense_batches(reader(matrix, matrix.elements[0]), shape, by_rows=False)
-            rows, starts, values = matrix.elements
+                take = with_imaginary_part(reader(matrix, matrix.elements[0]))
+                return dense_batches(take, shape, by_rows=False)
+            rows, starts, values = matrix.elements[:3]
             offsets = read_offsets(request.path, reader(matrix, starts), shape[1], entries)
             # MATLAB stores true as one byte, whatever type the tag names.
             logical = matrix.flags & _LOGICAL and values.count() < offsets[-1]
-            take = reader(matrix, values, np.dtype("u1") if logical else None)
+            take = with_imaginary_part(reader(matrix, values, np.dtype("u1") if logical else None))
             return compressed_batches(
                 request.path, offsets, reader(matrix, rows), take, by_rows=False
             )
@@ -171,7 +177,9 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
             if element.kind == _UTF8:
                 codes = np.frombuffer(codes.tobytes().decode().encode("utf-32-le"), "<u4")
             labels = decode_labels(codes.reshape(text.shape, order="F"))
-        yield MatrixSource(FORMAT, shape, entries, batches, exact=False, labels=labels)
+        yield MatrixSource(
+            FORMAT, shape, entries, batches, exact=False, labels=labels, is_complex=is_complex
+        )
 
 
 def decode_labels(codes: NDArray[Any]) -> tuple[str, ...]:
@@ -224,7 +232,7 @@ def _walk(stream: _Stream, name: str | None, depth: int) -> Iterator[tuple[str, 
                 yield from _walk(stream, f"{name}.{field}", depth + 1)
         elif kind != _STRUCT and len(shape) == 2 and name:
             elements = []
-            for _ in range(3 if kind == _SPARSE else 1):
+            for _ in range((3 if kind == _SPARSE else 1) + bool(flags & _COMPLEX)):
                 elements.append(element := stream.element())
                 stream.skip_to(element.start + element.size)
             yield name, _Variable(stream.origin, flags, (shape[0], shape[1]), elements)

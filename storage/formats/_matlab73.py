@@ -5,12 +5,15 @@ from contextlib import contextmanager
 from typing import Any
 
 import h5py
+import numpy as np
+from numpy.typing import NDArray
 
 from dask_opt.storage import check_memory, check_size
 from dask_opt.storage.formats._matlab5 import LABELS, USUAL_NAMES, decode_labels
 from dask_opt.storage.formats._source import (
     MatrixRequest,
     MatrixSource,
+    ReadRange,
     compressed_batches,
     dense_batches,
     flat_range_reader,
@@ -37,23 +40,34 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
         values = node.get("data") if sparse else node  # An all-zero matrix has no data.
         entries = 0 if values is None else values.size
         check_size(request.path, shape, entries)
-        if values is not None and values.dtype.kind not in "biuf":
-            raise not_real_error(request.path, values.dtype)
+        dtype = np.dtype(float) if values is None else values.dtype
+        is_complex = dtype.kind == "c" or dtype.names == ("real", "imag")
+        if not is_complex and dtype.kind not in "biuf":
+            raise not_real_error(request.path, dtype)
+
+        def numbers(take: ReadRange) -> ReadRange:
+            def joined(start: int, stop: int) -> NDArray[Any]:
+                parts = take(start, stop)
+                return parts["real"] + 1j * parts["imag"]
+
+            return joined if dtype.names else take
 
         def batches() -> Iterator[EntryBatch]:
             if not sparse:
-                return dense_batches(flat_range_reader(node), shape, by_rows=False)
+                return dense_batches(numbers(flat_range_reader(node)), shape, by_rows=False)
             offsets = read_offsets(request.path, range_reader(node["jc"]), shape[1], entries)
             rows = range_reader(node.get("ir"))
             return compressed_batches(
-                request.path, offsets, rows, range_reader(values), by_rows=False
+                request.path, offsets, rows, numbers(range_reader(values)), by_rows=False
             )
 
         labels, text = None, nodes.get(LABELS)
         if name == USUAL_NAMES[0] and text is not None and _shape(text)[0] == shape[0]:
             check_memory(request.path, "its labels", 16 * text.size + 64 * shape[0])
             labels = decode_labels(text[...].T) if _class(text) == "char" else None
-        yield MatrixSource(FORMAT, shape, entries, batches, exact=sparse, labels=labels)
+        yield MatrixSource(
+            FORMAT, shape, entries, batches, exact=sparse, labels=labels, is_complex=is_complex
+        )
 
 
 def _walk(group: Any, prefix: str, depth: int) -> Iterator[tuple[str, Any]]:

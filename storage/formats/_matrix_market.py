@@ -6,21 +6,28 @@ so it gets only blocks of lines that have been checked (see `TextFile.number_blo
 
 import gzip
 import io
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from dask_opt.storage import check_memory, check_size
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, whole_numbers
-from dask_opt.storage.matrix import EntryBatch, Mirror, expand_offsets, not_real_error
-from dask_opt.storage.text import NumberBlock, TextFile, open_text, quote_for_message
+from dask_opt.storage.matrix import EntryBatch, Mirror, expand_offsets
+from dask_opt.storage.text import (
+    NumberBlock,
+    ReadNotes,
+    TextFile,
+    open_text,
+    quote_for_message,
+)
 
 FORMAT = "Matrix Market"
-_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
+_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern", "complex")
 _MIRRORS = {
     "general": Mirror.NONE,
     "symmetric": Mirror.SYMMETRIC,
@@ -35,12 +42,12 @@ def is_banner(line: str) -> bool:
 
 @contextmanager
 def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
-    with open_text(request.path, lenient=True) as file:
+    with open_text(request.path, encoding=request.options.encoding, lenient=True) as file:
         yield parse(file)
 
 
 def parse(file: TextFile) -> MatrixSource:
-    dense, pattern, mirror = _read_banner(file)
+    dense, field, mirror = _read_banner(file)
     line = file.next_line(comments="%")
     if line is None:
         raise file.error("the file is truncated before the line with its size")
@@ -54,23 +61,25 @@ def parse(file: TextFile) -> MatrixSource:
     count = int(words[2]) if not dense else n * (n + mirror) // 2 if mirror else m * n
     check_size(f"{file.name}, line {file.line}", shape, count)
 
+    notes, is_complex = ReadNotes(), field == "complex"
+
     def batches() -> Iterator[EntryBatch]:
         if dense:
-            return _dense_entries(file, shape, count, mirror)
-        return _sparse_entries(file, shape, count, pattern)
+            return _dense_entries(file, shape, count, mirror, is_complex)
+        return _sparse_entries(file, shape, count, field, notes)
 
-    return MatrixSource(FORMAT, shape, count, batches, mirror, exact=False)
+    return MatrixSource(
+        FORMAT, shape, count, batches, mirror, exact=False, is_complex=is_complex, notes=notes
+    )
 
 
-def _read_banner(file: TextFile) -> tuple[bool, bool, Mirror]:
+def _read_banner(file: TextFile) -> tuple[bool, str, Mirror]:
     line = file.next_line()
     if line is None:
         raise file.error("the file is empty", 0)
     if not is_banner(line):
         raise file.error(f"expected '%%MatrixMarket matrix ...', found {quote_for_message(line)}")
     words = line.lstrip("% ").lower().split()[1:]
-    if "complex" in words:
-        raise not_real_error(file.name)
     kind, layout, field, symmetry = (words + [""] * 4)[:4]
     known = layout in ("coordinate", "array") and field in _FIELDS and symmetry in _MIRRORS
     if kind != "matrix" or not known or (layout, field) == ("array", "pattern"):
@@ -78,7 +87,7 @@ def _read_banner(file: TextFile) -> tuple[bool, bool, Mirror]:
             f"expected a header such as '%%MatrixMarket matrix coordinate real general', "
             f"found {quote_for_message(line)}"
         )
-    return layout == "array", field == "pattern", _MIRRORS[symmetry]
+    return layout == "array", field, _MIRRORS[symmetry]
 
 
 def _counted_blocks(file: TextFile, columns: int, count: int) -> Iterator[tuple[int, NumberBlock]]:
@@ -96,35 +105,39 @@ def _counted_blocks(file: TextFile, columns: int, count: int) -> Iterator[tuple[
 
 
 def _sparse_entries(
-    file: TextFile, shape: tuple[int, int], count: int, pattern: bool
+    file: TextFile, shape: tuple[int, int], count: int, field: str, notes: ReadNotes
 ) -> Iterator[EntryBatch]:
-    width = 3 - pattern
+    pattern, is_complex = field == "pattern", field == "complex"
+    width = 3 - pattern + is_complex
     if pattern and (line := file.next_line(comments="%")) is not None:
         file.unread(line)
         # The collection has such files. As in SciPy, the header decides.
         if len(line.split(None, 3)) == 3:
-            warnings.warn(
-                f"{file.name}: its header says 'pattern', so its values are ignored", stacklevel=1
-            )
+            notes.doubts.append("its header says 'pattern', so its values are ignored")
             width = 3
     for _, block in _counted_blocks(file, width, count):
         rows = whole_numbers(block, 0, 1, shape[0], "row") - 1
         columns = whole_numbers(block, 1, 1, shape[1], "column") - 1
-        yield rows, columns, np.ones(len(rows)) if pattern else block.values[:, 2]
+        yield rows, columns, np.ones(len(rows)) if pattern else _values(block, is_complex)
+
+
+def _values(block: NumberBlock, is_complex: bool) -> NDArray[Any]:
+    last = block.values[:, -1]
+    return block.values[:, -2] + 1j * last if is_complex else last
 
 
 def _dense_entries(
-    file: TextFile, shape: tuple[int, int], count: int, mirror: Mirror
+    file: TextFile, shape: tuple[int, int], count: int, mirror: Mirror, is_complex: bool
 ) -> Iterator[EntryBatch]:
     m, n = shape
     check_memory(file.name, f"the offsets of its {n:,} columns", 32 * n)
     first_rows = np.arange(n) + (mirror is Mirror.SKEW) if mirror else np.zeros(n, dtype=np.int64)
     offsets = np.concatenate([[0], np.cumsum(m - first_rows)])
-    for start, block in _counted_blocks(file, 1, count):
+    for start, block in _counted_blocks(file, 1 + is_complex, count):
         stop = start + len(block.values)
         columns = expand_offsets(offsets, start, stop)
         rows = np.arange(start, stop) - offsets[columns] + first_rows[columns]
-        yield rows, columns, block.values[:, 0]
+        yield rows, columns, _values(block, is_complex)
 
 
 def write_matrix_market(

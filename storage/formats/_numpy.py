@@ -60,7 +60,7 @@ class ArrayStream:
 @contextmanager
 def open_npy(request: MatrixRequest) -> Iterator[MatrixSource]:
     with open_binary(request.path) as file:
-        yield _dense(ArrayStream(file, request.path), request, "npy")
+        yield _dense(ArrayStream(file, request.path, "biufc"), request, "npy")
 
 
 @contextmanager
@@ -73,7 +73,7 @@ def open_npz(request: MatrixRequest) -> Iterator[MatrixSource]:
                 "save it as .xlsx or CSV."
             )
 
-        def array(name: str, kinds: str = "biuf") -> ArrayStream:
+        def array(name: str, kinds: str = "biufc") -> ArrayStream:
             if name not in names:
                 raise request.error(f"the file is damaged: it lacks the array {name!r}")
             return ArrayStream(archive.open(f"{name}.npy"), request.path, kinds)
@@ -85,10 +85,14 @@ def open_npz(request: MatrixRequest) -> Iterator[MatrixSource]:
         if layout is None:
             raise request.error("it does not say 'csr' or 'csc'. Use scipy.sparse.save_npz.")
         shape = _matrix_shape(check_indices(request.path, array("shape").read()).tolist(), request)
-        entries = array("data").size
+        entries, is_complex = array("data").size, array("data").dtype.kind == "c"
         check_size(request.path, shape, entries)
         yield MatrixSource(
-            "npz", shape, entries, lambda: _sparse_entries(array, layout, shape, request)
+            "npz",
+            shape,
+            entries,
+            lambda: _sparse_entries(array, layout, shape, request),
+            is_complex=is_complex,
         )
 
 
@@ -105,7 +109,9 @@ def _dense(array: ArrayStream, request: MatrixRequest, format: str) -> MatrixSou
     def batches() -> Iterator[EntryBatch]:
         return dense_batches(array.take, shape, by_rows=not array.fortran)
 
-    return MatrixSource(format, shape, array.size, batches, exact=False)
+    return MatrixSource(
+        format, shape, array.size, batches, exact=False, is_complex=array.dtype.kind == "c"
+    )
 
 
 def _sparse_entries(

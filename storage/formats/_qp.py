@@ -3,7 +3,7 @@
 import os
 import zipfile
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from dask_opt.storage.formats._detect import damage_as_input_error, read_first_b
 from dask_opt.storage.formats._numpy import ArrayStream
 from dask_opt.storage.formats._source import MatrixRequest, open_hdf5
 from dask_opt.storage.matrix import EntryBatch
+from dask_opt.storage.text import ReadNotes, list_names
 
 if TYPE_CHECKING:
     from dask_opt.quadratic import NormQPResult
@@ -48,10 +49,13 @@ class QPFile:
         For ``solve_norm_qp(**arguments)``, which checks them.
     ignored : tuple of str
         The names of the file's other arrays.
+    reading : str
+        One line on the arrays that were read, with their shapes, and those left out.
     """
 
     arguments: dict[str, Any]
     ignored: tuple[str, ...]
+    reading: str = field(default="", kw_only=True)
 
 
 def read_qp(path: PathLike) -> QPFile:
@@ -129,6 +133,10 @@ class _Matlab:
 
     def read(self, name: str) -> Any:
         with self._open(MatrixRequest(self._path, name)) as source:
+            if source.is_complex:
+                raise InputError(
+                    f"{self._path}: the entries of {name} are complex, and must be real"
+                )
             check_memory(self._path, f"its array {name}", 48 * source.entries)
             return _from_entries(self._path, source.batches(), *source.shape)
 
@@ -150,8 +158,8 @@ def _collect(path: str, file: _Npz | _Matlab) -> QPFile:
     for argument, usual in _NAMES.items():
         fields = {name: name.rpartition(".")[2] for name in file.names}
         # The exact name counts first, since a workspace may hold both b and B.
-        found = [name for name, field in fields.items() if field in usual] or [
-            name for name, field in fields.items() if field.lower() in map(str.lower, usual)
+        found = [name for name, last in fields.items() if last in usual] or [
+            name for name, last in fields.items() if last.lower() in map(str.lower, usual)
         ]
         if len(found) > 1:
             raise InputError(f"{path}: both {found[0]!r} and {found[1]!r} could be {argument}")
@@ -165,7 +173,11 @@ def _collect(path: str, file: _Npz | _Matlab) -> QPFile:
             raise InputError(
                 f"{path}: it lacks the array {' or '.join(_NAMES[argument])}. Its arrays are {held}"
             )
-    return QPFile(arguments, tuple(name for name in file.names if name not in chosen.values()))
+    ignored = tuple(name for name in file.names if name not in chosen.values())
+    shapes = {name: " x ".join(map(str, array.shape)) or "1" for name, array in arguments.items()}
+    notes = ReadNotes(left_out=[list_names(ignored)] if ignored else [])
+    reading = notes.describe(", ".join(f"{name} ({shape})" for name, shape in shapes.items()))
+    return QPFile(arguments, ignored, reading=reading)
 
 
 def write_qp_solution(path: PathLike, result: "NormQPResult") -> None:

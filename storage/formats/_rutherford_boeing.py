@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from dask_opt import IntArray
 from dask_opt.storage import check_size
+from dask_opt.storage.formats._fortran import FortranFormat, parse_formats
 from dask_opt.storage.formats._source import (
     MatrixRequest,
     MatrixSource,
@@ -17,16 +18,13 @@ from dask_opt.storage.formats._source import (
     batch_ranges,
     read_offsets,
 )
-from dask_opt.storage.matrix import EntryBatch, Mirror, expand_offsets, not_real_error
+from dask_opt.storage.matrix import EntryBatch, Mirror, expand_offsets
 from dask_opt.storage.text import TextFile, open_text, quote_for_message, to_number
 
 FORMAT = "Rutherford-Boeing"
 #: The third line: a type such as RSA, then rows, columns and entries.
 TYPE_LINE = re.compile(
     r"\s*([rcipq])([suhzr])([ae])\s+(\d{1,30})\s+(\d{1,30})\s+(\d{1,30})(\s+\d+)?\s*", re.IGNORECASE
-)
-_FORTRAN_FORMAT = re.compile(
-    r"\((?:[-+]?\d+P,?)?(\d{0,4})(?:I|ES?|D|F|G)(\d{1,3})(?:\.\d+(?:E\d)?)?\)", re.IGNORECASE
 )
 _MIRRORS = {"s": Mirror.SYMMETRIC, "h": Mirror.SYMMETRIC, "z": Mirror.SKEW}
 
@@ -47,19 +45,19 @@ def parse(file: TextFile, scratch: str | None) -> MatrixSource:
         )
     field, symmetry, storage = (letter.lower() for letter in match.groups()[:3])
     m, n, count = map(int, match.groups()[3:6])
-    if field == "c":
-        raise not_real_error(file.name)
     if storage == "e":
         raise file.error("the matrix is in finite elements; only assembled ones are supported")
     check_size(f"{file.name}, line {file.line}", (m, n), count)
     line = _next(file)
-    layouts = [(int(k or 1), int(w)) for k, w in _FORTRAN_FORMAT.findall(line.replace(" ", ""))]
-    if len(layouts) < (2 if field in "pq" else 3) or not all(k and w for k, w in layouts):
+    layouts = parse_formats(line)
+    if len(layouts) < (2 if field in "pq" else 3) or not all(f.count and f.width for f in layouts):
         raise file.error(
             f"expected Fortran formats such as (10I8), found {quote_for_message(line)}"
         )
     if len(line_counts) > 4 and line_counts[4].strip("0"):
         _next(file)  # Harwell-Boeing describes its right-hand sides here.
+
+    parts = 2 if field == "c" else 1
 
     def batches() -> Iterator[EntryBatch]:
         pointers = _Section(file, layouts[0], n + 1, "column pointers")
@@ -67,32 +65,42 @@ def parse(file: TextFile, scratch: str | None) -> MatrixSource:
         if offsets[-1] != count:
             raise file.error(f"the pointers count {offsets[-1]:,} entries, the header {count:,}")
         rows = _Section(file, layouts[1], count, "row indices")
-        values = None if field in "pq" else _Section(file, layouts[2], count, "values")
+        values = None if field in "pq" else _Section(file, layouts[2], count * parts, "values")
         with Spool(scratch) as spool:  # All indices come before the first value.
             for start, stop in batch_ranges(0, count):
                 spool.add(rows.integers(start, stop) - 1)
             for (start, stop), (indices,) in zip(batch_ranges(0, count), spool, strict=True):
-                numbers = np.ones(stop - start) if values is None else values.take(stop - start)
+                size = (stop - start) * parts
+                numbers = np.ones(size) if values is None else values.take(size)
+                numbers = numbers.view(np.complex128) if parts == 2 else numbers
                 yield indices, expand_offsets(offsets, start, stop), numbers
 
     return MatrixSource(
-        FORMAT, (m, n), count, batches, _MIRRORS.get(symmetry, Mirror.NONE), exact=False
+        FORMAT,
+        (m, n),
+        count,
+        batches,
+        _MIRRORS.get(symmetry, Mirror.NONE),
+        exact=False,
+        is_complex=parts == 2,
     )
 
 
 def _next(file: TextFile, *, blank: bool = False) -> str:
+    last = file.line
     for _, line in file:
         if blank or line.strip():
             return line
+        file.check_gap(last)
     raise file.error("the file is truncated" if file.line else "the file is empty")
 
 
 class _Section:
     """A run of `count` numbers, so many to a line and each so wide."""
 
-    def __init__(self, file: TextFile, layout: tuple[int, int], count: int, what: str) -> None:
+    def __init__(self, file: TextFile, format: FortranFormat, count: int, what: str) -> None:
         self._file = file
-        self._per_line, self._width = layout
+        self._format = format
         self._left = count
         self._what = what
         self._numbers: list[float] = []
@@ -112,24 +120,34 @@ class _Section:
         return values
 
     def _parse(self, line: str) -> list[float]:
-        count, width = min(self._per_line, self._left), self._width
+        count, width = min(self._format.count, self._left), self._format.width
         self._left -= count
         # SciPy writes each number one narrower than it declares.
         whole = len(line) >= count * width or len(line) == count * (width - 1)
         if not self._file.terminated and not whole:
             raise self._file.error("the file is truncated")
         words = line.split()
-        if len(words) != count:  # Numbers that fill their fields run together.
-            words = [line[k * width : (k + 1) * width] for k in range(count)]
-        try:
-            if "_" not in line:
+        if len(words) == count and "_" not in line and self._format.is_plain(line, count):
+            with suppress(ValueError):
                 return list(map(float, words))
-        except ValueError:
-            pass
-        # Fortran drops the E before an exponent of three digits.
-        numbers = [to_number(re.sub(r"(?<=[\d.])(?=[-+]\d{3}$)", "e", word)) for word in words]
-        if None in numbers:
-            raise self._file.error(
-                f"expected {count} {self._what}, found {quote_for_message(line.strip())}"
-            )
-        return [number for number in numbers if number is not None]
+        # Numbers that fill their fields run together, and a field may hold blanks.
+        fields = [line[k * width : (k + 1) * width] for k in range(count)]
+        for texts in (words, fields):
+            numbers = [n for n in map(self._format.number, texts) if n is not None]
+            if len(numbers) == len(texts) == count:
+                if texts is words and words != [field.strip() for field in fields]:
+                    self._check_unaligned(words)
+                return numbers
+        raise self._file.error(
+            f"expected {count} {self._what}, found {quote_for_message(line.strip())}"
+        )
+
+    def _check_unaligned(self, words: list[str]) -> None:
+        """Numbers outside their fields were not written by Fortran, so its rules may not hold."""
+        for word in words:
+            if to_number(word) not in (None, self._format.number(word)):
+                raise self._file.error(
+                    f"{quote_for_message(word)} is ambiguous: the header's format makes it "
+                    f"{self._format.number(word):g}, but the line does not keep to that format's "
+                    f"fields of {self._format.width} characters. Write a point and an exponent."
+                )

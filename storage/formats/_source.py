@@ -35,6 +35,8 @@ class MatrixRequest:
     #: The folder for scratch files, or None for the system's.
     scratch: str | None = None
     options: ReadOptions = field(default_factory=ReadOptions)
+    #: Whether complex entries are read as their absolute values, and not refused.
+    absolute: bool = False
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.path}: {cause}")
@@ -76,6 +78,8 @@ class MatrixSource:
     vectors: dict[str, NDArray[Any]] = field(default_factory=dict)
     #: Files that it depends on besides its own.
     companions: tuple[str, ...] = ()
+    #: Whether `batches` gives complex values.
+    is_complex: bool = False
     #: It is looked at once all entries are read, so `batches` may add to it.
     notes: ReadNotes = field(default_factory=ReadNotes)
 

@@ -107,7 +107,7 @@ def read_table(
     expect = [label] if isinstance(label, str) and not is_number(label) else ()
     with (
         damage_as_input_error(name, "a table"),
-        open_delimited(path, options, expect=expect) as table,
+        open_delimited(path, options, expect=expect, numeric_header=True) as table,
     ):
         named = table.column(label) if isinstance(label, str) else None
         if label is not None and named is None:
@@ -220,7 +220,9 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
     sheet = request.part if request.part != "dense" else None
     declared = request.part == "dense" or request.options.format == "dense"
     with Spool(request.scratch) as spool:
-        with open_delimited(request.path, request.options, sheet=sheet) as table:
+        with open_delimited(
+            request.path, request.options, sheet=sheet, numeric_header=True
+        ) as table:
             columns = TableColumns(table, blanks=bool(request.options.triangle))
             names = _column_of_names(table, columns)
             doubts = [] if declared else _check_for_triplets(table, columns)

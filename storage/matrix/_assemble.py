@@ -190,7 +190,7 @@ def not_real_error(name: str, dtype: object = "complex") -> InputError:
     if "complex" in str(dtype) or "imag" in str(dtype):
         return InputError(
             f"{name}: the entries are complex, and only real matrices are supported. "
-            "Save their absolute values or real parts instead."
+            "Scale their absolute values with --abs, or save those or the real parts instead."
         )
     return InputError(f"{name}: the entries are not numbers, but {dtype}")
 

@@ -6,6 +6,7 @@ from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
     from dask_opt.storage.text._cells import counts_from as counts_from
+    from dask_opt.storage.text._cells import fold_name as fold_name
     from dask_opt.storage.text._cells import is_missing as is_missing
     from dask_opt.storage.text._cells import is_number as is_number
     from dask_opt.storage.text._cells import to_boolean as to_boolean

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from dask_opt import InputError
 from dask_opt.storage import PathLike
@@ -39,6 +40,7 @@ class DelimitedTable:
         expect: Collection[str] = (),
         literals: Collection[str] = (),
         sheet: str | None = None,
+        numeric_header: bool = False,
     ) -> None:
         self.file, self.options, self.sheet = file, options, sheet
         file.takes_encoding = True
@@ -58,7 +60,9 @@ class DelimitedTable:
             width = max(len(cells) for _, cells in sample)
             sample = [(line, cells + [""] * (width - len(cells))) for line, cells in sample]
         try:
-            layout = LayoutFinder(sample, dict(lines), self.delimiter, options).find(names)
+            layout = LayoutFinder(sample, dict(lines), self.delimiter, options).find(
+                names, numeric_header=numeric_header
+            )
         except AmbiguousHeader as doubt:
             raise file.error(doubt.args[1], doubt.args[0]) from None
         self.width, self._layout, self._titles = layout.width, layout, sample[: layout.top]
@@ -214,18 +218,27 @@ def open_delimited(
     expect: Collection[str] = (),
     literals: Collection[str] = (),
     sheet: str | None = None,
+    numeric_header: bool = False,
     lenient: bool = False,
 ) -> Iterator[DelimitedTable]:
     """Open delimited text or ``FILE.xlsx::SHEET``, and find what `options` do not say.
 
     The header is the row that holds most of the names in `expect`, if one holds any. A line that
     starts with one of those or of the `literals` is no comment, whatever its first character.
+    With `numeric_header`, a top row of numbers that stands out from the rest is a header too.
     """
     options = options or ReadOptions()
     name, sheet = split_sheet(path) if sheet is None else (os.fspath(path), sheet)
+    table = partial(
+        DelimitedTable,
+        options=options,
+        expect=expect,
+        literals=literals,
+        numeric_header=numeric_header,
+    )
     if is_workbook(name):
         with open_sheet(name, sheet) as (file, sheet):
-            yield DelimitedTable(file, options, expect=expect, literals=literals, sheet=sheet)
+            yield table(file, sheet=sheet)
     else:
         with open_text(name, encoding=options.encoding, lenient=lenient) as file:
-            yield DelimitedTable(file, options, expect=expect, literals=literals)
+            yield table(file)

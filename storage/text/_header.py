@@ -53,7 +53,7 @@ class LayoutFinder:
         self._layout = Layout(find_width(sample))
         self._numeric = _numeric_columns(sample, self._layout.width)
 
-    def find(self, expect: Collection[str]) -> Layout:
+    def find(self, expect: Collection[str], *, numeric_header: bool) -> Layout:
         """The header is the row that holds most of the names in `expect`, if one holds any."""
         sample, layout = self._sample, self._layout
         matches = [len({*map(fold_name, cells)} & {*expect}) for _, cells in sample[:_TOP_ROWS]]
@@ -64,7 +64,7 @@ class LayoutFinder:
         else:
             while layout.top + 1 < len(sample) and self._is_title(layout.top):
                 layout.top += 1
-            self._take_any_header()
+            self._take_any_header(numeric_header)
         layout.row_names |= self._has_quoted_numbers(layout.top + (layout.header is not None))
         return layout
 
@@ -99,13 +99,15 @@ class LayoutFinder:
             "--row-names if the first names the rows, and else --no-row-names",
         )
 
-    def _take_any_header(self) -> None:
+    def _take_any_header(self, numeric_header: bool) -> None:
         layout, given = self._layout, self._options.header
         cells = self._sample[layout.top][1]
         short = len(cells) == layout.width - 1
         if given is None:
             words = _has_words_for_numbers(cells, self._numeric)
-            given = words or (self._is_short_header(layout.top) if short else self._names_columns())
+            given = words or (
+                self._is_short_header(layout.top) if short else self._names_columns(numeric_header)
+            )
         if given:
             layout.header = ["", *cells] if short else cells
             layout.row_names |= short
@@ -157,7 +159,7 @@ class LayoutFinder:
         parted |= len(cells) > 2 and self._delimiter != " "
         return parted or (len(cells) > 1 and len(first) > 1 and counts_from(first, 1))
 
-    def _names_columns(self) -> bool:
+    def _names_columns(self, numeric_header: bool) -> bool:
         """Whether the top row is a header although it has numbers where the table has them."""
         layout, numeric = self._layout, self._numeric
         line, cells = self._sample[layout.top]
@@ -186,6 +188,8 @@ class LayoutFinder:
         below = [[row[k] for k in columns] for row in rows]
         if named_corner:  # As data this row would be refused, so a pattern is enough.
             return _is_years(top) or (len(top) > 1 and counts_from(top, 0, 1))
+        if not numeric_header:
+            return False
         verdict = _judge_numbers(top, below, has_row_names=0 not in numeric)
         shown = quote_for_message(" ".join(cells[:9]))
         if verdict == "either":
@@ -256,8 +260,6 @@ def _judge_numbers(top: list[str], below: list[list[str]], *, has_row_names: boo
         return "doubtful data"
     if counting and count > 1:
         if other_writer or (spelled_apart and (count > 2 or has_row_names or len(below) > 2)):
-            return "header"
-        if count > 2 and count == len(below) and not has_row_names:
             return "header"
         # Data that count on in the next row, as those of arange do, have no header.
         goes_on = all(b - a == 1 for a, b in pairwise(values[0]))

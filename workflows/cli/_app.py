@@ -7,6 +7,7 @@ import signal
 import sqlite3
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any
@@ -99,8 +100,13 @@ class _Command(TyperCommand):
         return re.sub(r"<(float|int)>", lambda m: "XN"[m[1] == "int"].ljust(len(m[0])), text)
 
     def invoke(self, ctx: Any) -> None:
+        from dask_opt.storage.text import ReadWarning
+
         try:
-            status = super().invoke(ctx) or 0
+            with warnings.catch_warnings():
+                # Each command's line on how it read its input holds these.
+                warnings.simplefilter("ignore", ReadWarning)
+                status = super().invoke(ctx) or 0
         except (typer.Exit, typer.BadParameter, BrokenPipeError):
             raise
         except Exception as error:

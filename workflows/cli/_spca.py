@@ -1,15 +1,17 @@
 """The command ``spca``."""
 
-from typing import Annotated, Unpack
+from typing import Annotated, Any
 
 import typer
 
 from dask_opt import InputError
-from dask_opt.workflows import RunKeywords, RunOptions
-from dask_opt.workflows.cli._flags import job_command
+from dask_opt.storage.text import ReadKeywords, ReadOptions
+from dask_opt.workflows import RunOptions
+from dask_opt.workflows.cli._flags import job_command, matrix_flags
 
 
 @job_command
+@matrix_flags
 def spca(
     source: Annotated[
         str | None,
@@ -51,13 +53,14 @@ def spca(
         typer.Option(metavar="COLUMN", help="A table's column of classes, which is left out."),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Seed of the first estimate.")] = 0,
-    **options: Unpack[RunKeywords],
+    **options: Any,
 ) -> int:
     """Find sparse principal components, and print the words or columns of each."""
     if (source is None) == (example is None):
         raise InputError("give either an input or --example python")
     if example not in (None, "python"):
         raise InputError(f"there is no example {example!r} for spca. Choose from: python")
+    layout = {key: options.pop(key) for key in ReadKeywords.__annotations__ if key in options}
     run = RunOptions(**options)
 
     from dask_opt.workflows.quadratic import SparsePCAInput, run_sparse_pca
@@ -72,4 +75,6 @@ def spca(
         "standardize": standardize,
         "seed": seed,
     }
-    return run_sparse_pca(SparsePCAInput(source, vocabulary, label), settings, run)
+    return run_sparse_pca(
+        SparsePCAInput(source, vocabulary, label, ReadOptions(**layout)), settings, run
+    )

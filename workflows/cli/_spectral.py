@@ -4,13 +4,14 @@ from typing import Annotated, Any
 
 import typer
 
-from dask_opt.workflows.cli._flags import job_command, option
+from dask_opt.workflows.cli._flags import job_command, option, table_flags
 
 
 @job_command
+@table_flags
 def spectral(
     table: Annotated[
-        str, typer.Argument(metavar="TABLE", help="Delimited text or .npy, one row a point.")
+        str, typer.Argument(metavar="TABLE", help="Delimited text, .xlsx or .npy, one row a point.")
     ],
     clusters: Annotated[
         int | None,

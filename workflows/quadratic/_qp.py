@@ -64,6 +64,7 @@ class _SolvedQP(NamedTuple):
     result: NormQPResult
     #: The file's arrays that were not used.
     ignored: tuple[str, ...]
+    reading: str
 
 
 def solve_qp_files(
@@ -151,7 +152,8 @@ def _solve(context: JobContext, file: str, problem: QPFile, restart: int, seed: 
     try:
         if restart:
             arguments = arguments | {"start": _random_start(arguments, [seed, restart])}
-        return _SolvedQP(solve_norm_qp(**arguments, callback=report), problem.ignored)
+        result = solve_norm_qp(**arguments, callback=report)
+        return _SolvedQP(result, problem.ignored, problem.reading)
     except InputError as error:
         raise InputError(f"{file}: {error}") from None
 
@@ -166,10 +168,10 @@ def _random_start(arguments: dict[str, Any], seed: list[int]) -> Any:
 
 
 def _save(out: Path, restart: int, solved: _SolvedQP) -> dict[str, Any]:
-    result, ignored = solved
+    result, ignored, reading = solved
     write_qp_solution(out, result)
     fields = {name: getattr(result, name) for name in ("status", "message", *_COLUMNS)}
-    return fields | {"restart": restart, "out": out, "ignored": ignored}
+    return fields | {"restart": restart, "out": out, "ignored": ignored, "reading": reading}
 
 
 def _best_of_restarts(records: list[JobRecord]) -> JobRecord:

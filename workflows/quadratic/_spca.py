@@ -5,7 +5,7 @@ import shutil
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +14,14 @@ import numpy as np
 
 from dask_opt import InputError, check_count
 from dask_opt.quadratic import SparsePCAResult, check_sparsity, sparse_pca
-from dask_opt.storage import is_store, load_matrix, open_store, read_table, write_atomically
+from dask_opt.storage import (
+    check_vectors,
+    is_store,
+    load_matrix,
+    open_store,
+    read_table,
+    write_atomically,
+)
 from dask_opt.storage.formats import (
     find_vocabulary,
     is_bag_of_words,
@@ -22,7 +29,7 @@ from dask_opt.storage.formats import (
     read_vocabulary,
 )
 from dask_opt.storage.runs import JobRecord
-from dask_opt.storage.text import format_csv
+from dask_opt.storage.text import ReadOptions, format_csv
 from dask_opt.workflows import RunOptions, print_message, printable
 from dask_opt.workflows.jobs import (
     Job,
@@ -37,6 +44,8 @@ from dask_opt.workflows.quadratic._row_blocks import blocks_on_cluster
 
 _COLUMNS = ("variance", "share", "products")
 _COMPONENTS = 5
+#: Beside the components, the solver keeps about this many numbers for each column.
+_VECTORS = 50
 #: A store with more entries goes to a cluster even if none was asked for.
 _LARGE_STORE = 20_000_000
 
@@ -48,10 +57,19 @@ class SparsePCAInput:
     source: str | None
     vocabulary: str | None
     label: str | None
+    layout: ReadOptions = field(default_factory=ReadOptions)
 
     @property
     def name(self) -> str:
         return _example.NAME if self.source is None else self.source
+
+
+class _Data(NamedTuple):
+    #: A matrix, or its row blocks on a cluster.
+    matrix: Any
+    #: The names of its columns, if it has any.
+    names: Sequence[str] | None
+    reading: str
 
 
 class _SolvedPCA(NamedTuple):
@@ -82,7 +100,9 @@ def run_sparse_pca(data: SparsePCAInput, settings: dict[str, Any], run: RunOptio
         load=None if on_cluster or not run.external else lambda: (data, settings, _read(data)),
         finish=partial(_save, out),
         inputs=[path for path in (source, vocabulary) if path],
-        settings=settings | asdict(data),
+        settings=settings
+        | {"source": source, "vocabulary": data.vocabulary, "label": data.label}
+        | data.layout.given(),
         outputs=(out,),
         small=True,
         on_driver=on_cluster,
@@ -96,50 +116,62 @@ def run_sparse_pca(data: SparsePCAInput, settings: dict[str, Any], run: RunOptio
     return result.exit_status
 
 
-def _read(data: SparsePCAInput) -> tuple[Any, Sequence[str] | None]:
-    """The matrix, and the names of its columns if it has any."""
+def _read(data: SparsePCAInput) -> _Data:
+    options = data.layout.given()
     if data.source is None:
         loaded = _example.python_reference()
     elif data.label is not None:
-        table = read_table(data.source, label=data.label)
-        return table.values, _column_names(data, table.values.shape[1], table.columns)
-    elif is_bag_of_words(data.source):
-        loaded = read_bag_of_words(data.source, vocabulary=data.vocabulary)
-        return loaded.matrix, loaded.column_labels
+        if other := options.keys() & {"index_base", "triangle", "format"}:
+            raise InputError(f"--{min(other).replace('_', '-')} is not for a table with --label")
+        table = read_table(data.source, label=data.label, **options)
+        names = _column_names(data, table.values.shape[1], table.columns)
+        return _Data(table.values, names, table.reading)
+    elif data.layout.format == "docword" or (
+        not data.layout.format and is_bag_of_words(data.source)
+    ):
+        loaded = read_bag_of_words(
+            data.source, vocabulary=data.vocabulary, encoding=data.layout.encoding
+        )
+        return _Data(loaded.matrix, loaded.column_labels, loaded.reading)
     else:
-        loaded = load_matrix(data.source)
-    return loaded.matrix, _column_names(data, loaded.matrix.shape[1], loaded.column_labels)
+        loaded = load_matrix(data.source, **options)
+    names = _column_names(data, loaded.matrix.shape[1], loaded.column_labels)
+    return _Data(loaded.matrix, names, loaded.reading)
 
 
 def _column_names(
     data: SparsePCAInput, count: int, own: Sequence[str] | None
 ) -> Sequence[str] | None:
-    return own if data.vocabulary is None else read_vocabulary(data.vocabulary, count)
+    return (
+        own
+        if data.vocabulary is None
+        else read_vocabulary(data.vocabulary, count, data.layout.encoding)
+    )
 
 
 @contextmanager
-def _open_matrix(
-    context: JobContext, data: SparsePCAInput
-) -> Iterator[tuple[Any, Sequence[str] | None]]:
+def _open_matrix(context: JobContext, data: SparsePCAInput) -> Iterator[_Data]:
     if context.client is None or data.source is None:
         yield _read(data)
         return
     store = open_store(data.source)
     names = _column_names(data, store.shape[1], store.column_labels)
     with blocks_on_cluster(context.client, store) as blocks:
-        yield blocks, names
+        yield _Data(blocks, names, f"read {store.shape[0]:,} x {store.shape[1]:,} from store")
 
 
 def _solve(
-    context: JobContext, data: SparsePCAInput, settings: dict[str, Any], loaded: Any = None
+    context: JobContext, data: SparsePCAInput, settings: dict[str, Any], loaded: _Data | None = None
 ) -> _SolvedPCA:
     def report(index: int, products: int, variance: float) -> None:
         context.note(f"component {index + 1} of {wanted}")
         context.report(products, variance=variance)
 
     context.note("reading")
-    with nullcontext(loaded) if loaded else _open_matrix(context, data) as (matrix, names):
+    with nullcontext(loaded) if loaded else _open_matrix(context, data) as (matrix, names, reading):
         wanted = settings["n_components"] or min(_COMPONENTS, matrix.shape[1])
+        check_vectors(data.name, matrix.shape[1], _VECTORS + min(wanted, matrix.shape[1]))
+        check_vectors(data.name, matrix.shape[0], 4)
         options: dict[str, Any] = settings | {"n_components": wanted}
         try:
             result = sparse_pca(matrix, callback=report, **options)
@@ -149,7 +181,8 @@ def _solve(
     fields = {"status": result.status, "variance": variance, "products": result.products}
     share = variance / (result.total_variance or 1.0)
     return _SolvedPCA(
-        fields | {"message": result.message, "share": share}, _describe_components(result, names)
+        fields | {"message": result.message, "share": share, "reading": reading},
+        _describe_components(result, names),
     )
 
 

@@ -104,6 +104,17 @@ def choose_window(shape: tuple[int, int], bins: Bins | None, region: str | None)
     return HeatmapWindow(rows, columns, f"{bins.names[bins.chrom[rows[0]]]} (Mb)", extent)
 
 
+def _drawable(text: str) -> str:
+    """A user's text, with escapes for the characters that the font cannot draw."""
+    from matplotlib.font_manager import FontProperties, findfont, get_font
+
+    known = get_font(findfont(FontProperties())).get_charmap() if not text.isascii() else None
+    return "".join(
+        c if c.isprintable() and (known is None or ord(c) in known) else ascii(c)[1:-1]
+        for c in text
+    )
+
+
 def save_png(path: Path, title: str, heatmaps: Heatmaps) -> None:
     """Save the images side by side, on log scales from black for zero to yellow."""
     from matplotlib import colormaps
@@ -114,7 +125,7 @@ def save_png(path: Path, title: str, heatmaps: Heatmaps) -> None:
     window, images = heatmaps.window, heatmaps.images
     figure = Figure(figsize=(10.4, 4.7))
     figure.subplots_adjust(left=0.07, right=0.96, bottom=0.11, top=0.87, wspace=0.2)
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(_drawable(title), parse_math=False)
     across = window.extent or (window.columns.start, window.columns.stop)
     down = window.extent or (window.rows.start, window.rows.stop)
     colours = colormaps["inferno"].with_extremes(bad="black")
@@ -126,8 +137,8 @@ def save_png(path: Path, title: str, heatmaps: Heatmaps) -> None:
             extent=(*across, *down[::-1]), aspect="auto",
         )  # fmt: skip
         axes.set_title(name)
-        axes.set_xlabel(window.axis or "column", parse_math=False)
-        axes.set_ylabel(window.axis or "row", parse_math=False)
+        axes.set_xlabel(_drawable(window.axis or "column"), parse_math=False)
+        axes.set_ylabel(_drawable(window.axis or "row"), parse_math=False)
         # Plain numbers, since typesetting powers of ten takes longer than most solves.
         bar = figure.colorbar(shown, format=LogFormatter() if high > 50 * low else "%.3g")
         bar.ax.yaxis.set_minor_locator(NullLocator())

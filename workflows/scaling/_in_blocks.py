@@ -21,6 +21,7 @@ from dask_opt.workflows.scaling._checkpoint import Checkpoint
 from dask_opt.workflows.scaling._heatmaps import Heatmaps, choose_window
 from dask_opt.workflows.scaling._inputs import MatrixInput
 from dask_opt.workflows.scaling._messages import prefix_errors
+from dask_opt.workflows.scaling._names import match_targets
 from dask_opt.workflows.scaling._results import destination, write_report
 from dask_opt.workflows.scaling._settings import ScaleSettings
 from dask_opt.workflows.scaling._summary import AxisLabels, show_heatmaps, summarise
@@ -33,8 +34,10 @@ def scale_in_blocks(
     context: JobContext, item: MatrixInput, settings: ScaleSettings, block_size: int
 ) -> dict[str, Any]:
     """The job for one matrix. It runs in the driver, and returns the job's fields."""
-    store, is_copy, reading = _open_as_store(context, item)
+    store, is_copy, reading = _open_as_store(context, item, settings.absolute)
     axes = AxisLabels(store.bins, store.labels, store.column_labels)
+    with prefix_errors(item.name):
+        settings, matched = match_targets(settings, axes)
     checkpoint = _checkpoint_for(item, store, settings, block_size)
     resume = checkpoint.load()
     operator = ClusterOperator(context.client, store, block_size)
@@ -60,7 +63,7 @@ def scale_in_blocks(
         if is_copy:
             folder_at(store.url).remove()
     return fields | {
-        "reading": reading,
+        "reading": reading + matched,
         "blocks": operator.blocks,
         "passes": operator.passes,
         "traffic": operator.traffic,
@@ -68,7 +71,9 @@ def scale_in_blocks(
     }
 
 
-def _open_as_store(context: JobContext, item: MatrixInput) -> tuple[MatrixStore, bool, str]:
+def _open_as_store(
+    context: JobContext, item: MatrixInput, absolute: bool
+) -> tuple[MatrixStore, bool, str]:
     """The input as a store, whether that is a copy, which a resumed run finds again, and how it
     was read."""
     if not any(item.selection.values()) and is_store(item.source):
@@ -81,7 +86,9 @@ def _open_as_store(context: JobContext, item: MatrixInput) -> tuple[MatrixStore,
         store = open_store(url)
         return store, True, f"read {store.shape[0]:,} x {store.shape[1]:,} as the earlier run did"
     context.note("converting to a store")
-    store, reading = convert_and_describe(item.source, url, **item.selection)
+    store, reading = convert_and_describe(
+        item.source, url, complex_as_absolute=absolute, **item.selection
+    )
     return store, True, reading
 
 

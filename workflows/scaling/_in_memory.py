@@ -6,14 +6,18 @@ from typing import Any
 from scipy.sparse import csr_array
 
 from dask_opt.scaling import CsrRows, check_shape, in_memory_operator
-from dask_opt.storage import load_matrix, read_matrix, write_store
+from dask_opt.storage import check_vectors, load_matrix, write_store
 from dask_opt.workflows.jobs import JobContext
 from dask_opt.workflows.scaling._heatmaps import Heatmaps, HeatmapWindow, choose_window
 from dask_opt.workflows.scaling._inputs import MatrixInput
 from dask_opt.workflows.scaling._messages import prefix_errors
+from dask_opt.workflows.scaling._names import match_targets, match_weights
 from dask_opt.workflows.scaling._results import destination, write_report
 from dask_opt.workflows.scaling._settings import ScaleSettings
 from dask_opt.workflows.scaling._summary import AxisLabels, SolveSummary, show_heatmaps, summarise
+
+#: A solve keeps at least this many numbers for each row and each column.
+_VECTORS = 8
 
 
 @dataclass(frozen=True)
@@ -46,17 +50,25 @@ class InMemoryJob:
         return self.write(scaled)
 
     def read(self) -> LoadedMatrix:
-        weights = None if self.settings.weights is None else read_matrix(self.settings.weights)
-        source = load_matrix(self.item.source, **self.item.selection)
+        item, path = self.item, self.settings.weights
+        source = load_matrix(
+            item.source, complex_as_absolute=self.settings.absolute, **item.selection
+        )
         axes = AxisLabels(source.bins, source.labels, source.column_labels)
-        return LoadedMatrix(source.matrix, axes, weights, source.reading)
+        if path is None:
+            return LoadedMatrix(source.matrix, axes, None, source.reading)
+        weights = load_matrix(path)
+        reading = f"{source.reading}. {path}: {weights.reading}"
+        return LoadedMatrix(source.matrix, axes, match_weights(path, weights, axes), reading)
 
     def solve(self, context: JobContext, loaded: LoadedMatrix) -> ScaledMatrix:
         context.note("solving")
         settings, axes = self.settings, loaded.axes
         control = settings.control(context)
+        check_vectors(self.item.name, sum(loaded.matrix.shape), _VECTORS)
         with prefix_errors(self.item.name):
             shape = check_shape(loaded.matrix.shape)
+            settings, matched = match_targets(settings, axes)
             window = choose_window(shape, axes.bins, settings.region)
             with in_memory_operator(loaded.matrix, loaded.weights) as operator:
                 solver = settings.solver(operator, shape, axes.bins)
@@ -64,7 +76,9 @@ class InMemoryJob:
         matrix = None if solution.answer is None else solution.answer.matrix
         heatmaps = _paint(window, before=loaded.matrix, after=matrix)
         show_heatmaps(context, heatmaps)
-        return ScaledMatrix(matrix, summarise(settings, solution, axes, heatmaps), loaded.reading)
+        return ScaledMatrix(
+            matrix, summarise(settings, solution, axes, heatmaps), loaded.reading + matched
+        )
 
     def write(self, scaled: ScaledMatrix) -> dict[str, Any]:
         store = None

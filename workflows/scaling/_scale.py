@@ -25,7 +25,13 @@ from dask_opt.workflows.scaling._inputs import (
     list_inputs,
 )
 from dask_opt.workflows.scaling._messages import unreadable_input_job
-from dask_opt.workflows.scaling._settings import ScaleSettings, parse_target, read_blacklist
+from dask_opt.workflows.scaling._settings import (
+    ScaleSettings,
+    TargetFile,
+    parse_target,
+    read_blacklist,
+    target_fields,
+)
 
 _Path = str | os.PathLike[str]
 
@@ -89,6 +95,7 @@ def scale(
         one copy of the file.
     target, column_target
         A number, a vector or a file of one; `target` may also be ``"max"`` or ``"mean"``.
+        A file that names its rows is matched to the matrix's by name.
     method
         ``"newton"`` and ``"admm"`` find the nearest matrix; ``"balance"`` finds weights.
     tol
@@ -154,10 +161,16 @@ def scale(
         "cis_only": cis_only or None,
         "trans_only": trans_only or None,
     }
+    targets = {
+        "target": parse_target(target, "--target", layout, ("max", "mean")),
+        "column_target": parse_target(column_target, "--column-target", layout),
+    }
+    for file in targets.values():
+        if run.progress and isinstance(file, TargetFile):
+            print_message(f"{file.path}: {file.reading}")
     settings = ScaleSettings(
         method=method,
-        target=parse_target(target, "--target", ("max", "mean")),
-        column_target=parse_target(column_target, "--column-target"),
+        **target_fields(**targets),
         tol=(1e-5 if method == "balance" else 1e-6) if tol is None else tol,
         add_diagonal=add_diagonal,
         absolute=absolute_values,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt import InputError, IntArray, check_choice, check_number, check_real
+from dask_opt import FloatArray, InputError, IntArray, check_choice, check_number, check_real
 from dask_opt.scaling import (
     LINEAR_SOLVERS,
     MAX_ITERATIONS,
@@ -21,8 +21,9 @@ from dask_opt.scaling import (
     balance_solver,
     nearest_solver,
 )
-from dask_opt.storage import Bins, read_vector
-from dask_opt.storage.text import open_text, quote_for_message
+from dask_opt.storage import Bins, read_table
+from dask_opt.storage.formats import as_vector
+from dask_opt.storage.text import ReadOptions, open_text, quote_for_message, split_sheet
 from dask_opt.workflows.jobs import JobContext
 from dask_opt.workflows.scaling._checkpoint import Checkpoint
 from dask_opt.workflows.scaling._heatmaps import parse_region
@@ -61,6 +62,8 @@ class ScaleSettings:
     plot: bool = True
     #: None masks the bins that prevent a balance in contact maps only.
     mask_infeasible: bool | None = None
+    #: For each target that is a file with names: that file, and its names.
+    target_names: dict[str, tuple[str, tuple[str, ...]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice(self.method, "--method", tuple(MAX_ITERATIONS))
@@ -83,6 +86,7 @@ class ScaleSettings:
 
     def as_dict(self, *, without: Sequence[str] = ()) -> dict[str, Any]:
         unset = ["mask_infeasible"] if self.mask_infeasible is None else []
+        unset += [] if self.target_names else ["target_names"]
         return {key: value for key, value in vars(self).items() if key not in (*without, *unset)}
 
     def control(
@@ -147,8 +151,41 @@ class ScaleSettings:
         return dataclasses.replace(defaults, **self.filters)
 
 
-def parse_target(value: Any, flag: str, words: Sequence[str] = ()) -> Any:
-    """A number, one of `words`, a vector, or the vector in a file."""
+@dataclass(frozen=True)
+class TargetFile:
+    """The sums in a file."""
+
+    path: str
+    values: FloatArray
+    names: tuple[str, ...] | None
+    reading: str
+
+
+def _read_target(path: str, layout: ReadOptions) -> TargetFile:
+    """`layout` is about the matrix. It holds for this file too if that is ambiguous without."""
+
+    def read(**options: Any) -> TargetFile:
+        table = read_table(path, **options)
+        return TargetFile(path, *as_vector(table, path), table.reading)
+
+    try:
+        return read()
+    except InputError:
+        for_tables = dataclasses.replace(layout, index_base=None, triangle=None, format=None)
+        if not (options := for_tables.given()):
+            raise
+        return read(**options)
+
+
+def target_fields(**targets: Any) -> dict[str, Any]:
+    """The fields of `ScaleSettings` for what `parse_target` gave."""
+    files = {key: file for key, file in targets.items() if isinstance(file, TargetFile)}
+    names = {key: (file.path, file.names) for key, file in files.items() if file.names}
+    return targets | {key: file.values for key, file in files.items()} | {"target_names": names}
+
+
+def parse_target(value: Any, flag: str, layout: ReadOptions, words: Sequence[str] = ()) -> Any:
+    """A number, one of `words`, a vector, or a `TargetFile`."""
     if value is None:
         return None
     if isinstance(value, str) and value.lower() in words:
@@ -157,10 +194,10 @@ def parse_target(value: Any, flag: str, words: Sequence[str] = ()) -> Any:
         try:
             value = float(os.fspath(value))
         except ValueError:
-            if not os.path.exists(value) and "://" not in os.fspath(value):
+            if not os.path.exists(split_sheet(value)[0]) and "://" not in os.fspath(value):
                 kinds = ", ".join(["a number", *words])
                 raise InputError(f"{flag} must be {kinds} or a file, not {str(value)!r}") from None
-            return read_vector(value)
+            return _read_target(os.fspath(value), layout)
     vector = check_real(value, flag)
     if vector.ndim == 0:
         check_number(float(vector), flag)

@@ -10,7 +10,7 @@ import numpy as np
 from dask_opt import FloatArray, InputError, IntArray, check_choice
 from dask_opt.scaling import CsrRows, SpectralResult, spectral_clustering
 from dask_opt.storage import Table, read_table, write_atomically, write_store
-from dask_opt.storage.text import format_csv
+from dask_opt.storage.text import ReadOptions, format_csv
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.cluster import cluster_map
 from dask_opt.workflows.jobs import (
@@ -23,7 +23,8 @@ from dask_opt.workflows.jobs import (
 )
 from dask_opt.workflows.scaling._heatmaps import choose_window
 from dask_opt.workflows.scaling._messages import prefix_errors, unreadable_input_job
-from dask_opt.workflows.scaling._settings import parse_target
+from dask_opt.workflows.scaling._names import match_vector
+from dask_opt.workflows.scaling._settings import TargetFile, parse_target
 
 COLUMNS = ("clusters", "sigma", "nonzeros", "strays", "accuracy", "adjusted_rand", "out")
 TRANSFORMS = ("none", "standard", "log")
@@ -53,6 +54,11 @@ def spectral(
     target: float | str = "mean",
     tol: float = 1e-6,
     seed: int = 0,
+    header: bool | None = None,
+    row_names: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
     **options: Unpack[RunKeywords],
 ) -> JobsResult:
     """Cluster the rows of a table, and write each row's cluster to a CSV file.
@@ -60,7 +66,7 @@ def spectral(
     Parameters
     ----------
     table
-        Delimited text or an .npy file, with one row a point.
+        Delimited text, an Excel workbook or an .npy file, with one row a point.
     clusters
         By default as many as the table has classes, or 2.
     label
@@ -71,6 +77,8 @@ def spectral(
         first, which suits counts and other skewed columns.
     sigma, cutoff, target, tol, seed
         As in `dask_opt.scaling.spectral_clustering`.
+    header, row_names, delimiter, decimal, encoding
+        As in `dask_opt.storage.read_table`.
     **options
         ``out``, ``workers``, ``client``, ``scheduler`` and the other options of every run.
 
@@ -85,14 +93,19 @@ def spectral(
     """
     run, name = RunOptions(**options), os.fspath(table)
     check_choice(transform, "--transform", TRANSFORMS)
-    parsed = parse_target(target, "--target", ("max", "mean"))
-    solver = {"sigma": sigma, "cutoff": cutoff, "target": parsed, "tol": tol, "seed": seed}
+    layout = ReadOptions(
+        header=header, row_names=row_names, delimiter=delimiter, decimal=decimal, encoding=encoding
+    )
+    parsed = parse_target(target, "--target", layout, ("max", "mean"))
     try:
-        data = read_table(table, label=label)
+        data = read_table(table, label=label, **layout.given())
+        if isinstance(parsed, TargetFile):
+            parsed = match_vector(parsed, data.row_names)
     except InputError as error:
         return run_jobs(
             [unreadable_input_job(name, error)], run, command="spectral", columns=COLUMNS
         )
+    solver = {"sigma": sigma, "cutoff": cutoff, "target": parsed, "tol": tol, "seed": seed}
     if clusters is None:
         clusters = max(2, len(set(data.labels or ())))
     stem = run.directory("spectral") / output_name("spectral", name).short
@@ -103,7 +116,13 @@ def spectral(
         function=_cluster,
         args=(_ClusteringTask(name, data, clusters, transform, solver, *paths),),
         inputs=[name],
-        settings={**solver, "clusters": clusters, "label": label, "transform": transform},
+        settings={
+            **solver,
+            "clusters": clusters,
+            "label": label,
+            "transform": transform,
+            **layout.given(),
+        },
         outputs=paths,
         small=not shared,
         on_driver=shared,
@@ -169,7 +188,11 @@ def _cluster(context: JobContext, task: _ClusteringTask) -> dict[str, Any]:
         **({} if task.table.labels is None else agreement(task.table.labels, result.labels)),
     }
     _save(task, result, fields)
-    return fields | {"out": str(task.labels_path), "store": str(task.store_path)}
+    return fields | {
+        "out": str(task.labels_path),
+        "store": str(task.store_path),
+        "reading": task.table.reading,
+    }
 
 
 def _save(task: _ClusteringTask, result: SpectralResult, fields: dict[str, Any]) -> None:

@@ -139,7 +139,9 @@ def _low_target_warning(settings: ScaleSettings, solution: ScalingSolution[Any])
 
 
 def _reported_settings(settings: ScaleSettings, bins: Bins | None) -> dict[str, Any]:
-    values = settings.as_dict(without=("export", "region", "plot", "filters", "blacklist"))
+    values = settings.as_dict(
+        without=("export", "region", "plot", "filters", "blacklist", "target_names")
+    )
     for name in ("target", "column_target"):
         values[name] = "vector" if np.ndim(values[name]) else values[name]
     if settings.method == "balance":
