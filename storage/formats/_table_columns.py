@@ -132,7 +132,7 @@ class TableColumns:
         return f"column{'s' * (len(names) > 1)} {list_names(names)}"
 
     def __iter__(self) -> Iterator[FloatArray]:
-        table, block, line, cells = self._table, [], 0, [""]
+        table, block, line, cells = self._table, list[list[float]](), 0, [""]
         size, checked = 0, 0
         margins = _Margins(len(self.numeric))
         for line, cells in table:

@@ -59,6 +59,10 @@ class DelimitedTable:
         if sheet is not None:  # A sheet's rows end with their last value.
             width = max(len(cells) for _, cells in sample)
             sample = [(line, cells + [""] * (width - len(cells))) for line, cells in sample]
+        #: The empty columns on the left, where a spreadsheet's table starts further in.
+        self._indent = min(_leading_blanks(cells) for _, cells in sample) * (len(sample) > 1)
+        if self._indent:
+            sample, self._rows = list(map(self._unindent, sample)), map(self._unindent, self._rows)
         try:
             layout = LayoutFinder(sample, dict(lines), self.delimiter, options).find(
                 names, numeric_header=numeric_header
@@ -110,6 +114,8 @@ class DelimitedTable:
         if self._titles:
             title = quote_for_message(" ".join(filter(None, self._titles[0][1])))
             notes.left_out.append(f"{count_of(len(self._titles), 'title line')}, from {title}")
+        if self._indent:
+            notes.left_out.append(f"{count_of(self._indent, 'empty column')} on the left")
         if self._comments.count:
             notes.left_out.append(count_of(self._comments.count, "comment line"))
         if self._doubtful_number is not None and self.decimal == ".":
@@ -142,7 +148,7 @@ class DelimitedTable:
     def column_name(self, column: int) -> str:
         """A column as a message names it: by its name in quotes, or by its number from 1."""
         name = self.header[column] if self.header else ""
-        return quote_for_message(name) if name else str(column + 1)
+        return quote_for_message(name) if name else str(self._indent + column + 1)
 
     def error(self, cause: str, line: int, column: int | None = None) -> InputError:
         """An error that names the file, the line and the column (a position, from 0)."""
@@ -190,6 +196,12 @@ class DelimitedTable:
             f"{others}. Name the decimal mark with --decimal."
         )
 
+    def _unindent(self, row: Row) -> Row:
+        line, cells = row
+        if any(cells[: self._indent]):
+            raise self.error("this row starts further left than the table above it", line)
+        return line, cells[self._indent :]
+
     def _fit(self, row: Row) -> Row:
         line, cells = row
         if len(cells) == self.width:
@@ -208,6 +220,10 @@ class DelimitedTable:
                 line,
             )
         return line, cells[: self.width]
+
+
+def _leading_blanks(cells: list[str]) -> int:
+    return next(k for k, cell in enumerate(cells) if cell)
 
 
 @contextmanager

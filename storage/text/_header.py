@@ -175,6 +175,8 @@ class LayoutFinder:
             if same or (not corner and (counts_from(rest, 0) or 0 not in numeric or numbered)):
                 layout.row_names = True
                 return True
+        if rest and not is_number(corner) and fold_name(rest[-1]) in ("all", "total", "sum"):
+            return True
         named_corner = 0 in numeric and (not corner or _is_word(corner))
         columns = numeric[1:] if named_corner else numeric
         top = [cells[k] for k in columns]

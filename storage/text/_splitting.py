@@ -110,7 +110,8 @@ def _score(texts: list[str], mark: str, expect: Collection[str]) -> tuple[int, f
     score = (sum(map(is_number, cells)) - sum(map(_is_joined_numbers, cells))) / len(cells)
     above = rows[: rows.index(body[0])]
     if above and not any(map(is_number, above[-1][:_SCORED_CELLS])):
-        score += {width: 0.9, width - 1: 0.3 * (width > 2)}.get(len(above[-1]), 0.0)
+        short = width > 2 and not (mark == " " and "\t" in texts[len(above) - 1])
+        score += {width: 0.9, width - 1: 0.3 * short}.get(len(above[-1]), 0.0)
     score *= sum(len(row) == width for row in rows[len(above) :]) / (len(rows) - len(above))
     return names, score - 0.3 * (mark == " ")  # Spaces stand inside names more than others do.
 

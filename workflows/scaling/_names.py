@@ -61,6 +61,12 @@ def _match(
     in_order = np.arange(len(names))
     if labels is not None and tuple(names) == tuple(labels):
         return in_order, f"{path} is matched by name"
+    if (
+        labels is not None
+        and counts_from(list(labels), 0, 1)
+        and not any(map(str.isdecimal, names))
+    ):
+        labels = None  # pandas and R number the rows that have no names.
     numbered = counts_from(sorted(names, key=lambda name: (len(name), name)), 0, 1)
     if labels is None or (numbered and not set(labels) <= set(names)):
         if numbered and (labels is None or not any(map(str.isdecimal, labels))):
