@@ -187,7 +187,7 @@ def cvxpy_models():
 def test_cvxpy_models_agree_with_clarabel(model):
     expected = model.solve(solver="CLARABEL")
     dual = model.constraints[0].dual_value
-    value = model._solve(solver=DaskOptSolver(), method="low-rank", tol=1e-6)
+    value = model.solve(solver=DaskOptSolver(), method="low-rank", tol=1e-6)
     assert (model.status, model.solver_stats.extra_stats.method) == ("optimal", "low-rank")
     assert value == pytest.approx(expected, rel=2e-5)
     assert max(np.max(constraint.violation()) for constraint in model.constraints) < 1e-5
