@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from dask_opt.conic._result import ConicProgress, ConicResult
     from dask_opt.conic._solve import check_conic_method as check_conic_method
     from dask_opt.conic._solve import check_conic_options as check_conic_options
+    from dask_opt.conic._solve import solve_after_low_rank as solve_after_low_rank
     from dask_opt.conic._solve import solve_conic
 else:
     __getattr__, __dir__ = lazy_exports(__name__)

@@ -43,7 +43,7 @@ class ConeProduct:
         self._soc_sizes = np.array(soc_sizes, dtype=np.int64)
         self._soc_heads = np.cumsum(self._soc_sizes) - self._soc_sizes
         self._soc_rows = slice(self.scalars, self.scalars + sum(soc_sizes))
-        self.orders = list(orders)
+        self.soc_sizes, self.orders = self._soc_sizes, list(orders)
         #: Empty, and so false, where the problem has no exponential or power cone.
         self.nonsymmetric = nonsymmetric or NonsymmetricCones(0, [])
         triples = np.full(len(self.nonsymmetric), 3)

@@ -57,7 +57,7 @@ def solve_conic_low_rank(problem: ConicProblem, settings: ConicSettings) -> Coni
     while True:
         status, factored = loop.run(tol)
         point = form.point(factored)
-        errors = form.with_complementarity(point, check)
+        errors = check.errors_with_complementarity(point)
         if status != Status.OPTIMAL or errors.worst <= settings.tol:
             break
         # The two forms weigh their errors differently.
@@ -98,20 +98,6 @@ class _Form:
     def errors(self, point: FactoredPoint) -> OptimalityErrors:
         """The figures for a callback, without the cost of packing the point."""
         raise NotImplementedError
-
-    def with_complementarity(
-        self, point: PrimalDualPoint, check: OptimalityCheck
-    ) -> OptimalityErrors:
-        """The errors, with sᵀy in the gap. Only a projection would make that zero."""
-        cones, errors, s = self.problem.cones, check.errors(point), point.s.copy()
-        bound = np.where(point.y[: self._scalars] > 0, cones.lower, cones.upper)
-        s[: self._scalars] -= np.where(np.isfinite(bound), bound, 0)
-        product = dot(s, point.y)
-        return replace(
-            errors,
-            dual_objective=errors.dual_objective - product,
-            gap=errors.gap + abs(product) / (check.objective_unit + abs(errors.objective)),
-        )
 
     def _build(self, c: FloatArray, packed: sp.sparray) -> None:
         """Set `sdp` from a column for each packed matrix, F₀ first."""

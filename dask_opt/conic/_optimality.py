@@ -1,6 +1,6 @@
 """The test behind `optimal`, on the caller's unscaled data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -93,6 +93,19 @@ class OptimalityCheck:
             dual=float(shares.max()),
             gap=(abs(from_dual) + abs(from_primal)) / (self.objective_unit + abs(objective)),
             worst_variable=int(shares.argmax()),
+        )
+
+    def errors_with_complementarity(self, point: PrimalDualPoint) -> OptimalityErrors:
+        """The errors, with sᵀy in the gap. Only a projection would make that zero."""
+        cones, errors = self._problem.cones, self.errors(point)
+        y = point.y[: cones.scalars]
+        bound = np.where(y > 0, cones.lower, cones.upper)
+        distances = point.s[: len(y)] - np.where(np.isfinite(bound), bound, 0)
+        product = dot(distances, y) + dot(point.s[len(y) :], point.y[len(y) :])
+        return replace(
+            errors,
+            dual_objective=errors.dual_objective - product,
+            gap=errors.gap + abs(product) / (self.objective_unit + abs(errors.objective)),
         )
 
 

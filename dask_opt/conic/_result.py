@@ -34,7 +34,7 @@ class ConicResult:
     ----------
     status
         ``optimal``, ``primal_infeasible`` or ``dual_infeasible``, each verified; or
-        ``iteration_limit``, ``time_limit``, ``interrupted`` or ``numerical_error``.
+        ``iteration_limit``, ``time_limit``, ``interrupted``, ``stalled`` or ``numerical_error``.
     message
         Why the status is not ``optimal``, and what to try; or that it is `estimated`. Else empty.
     method

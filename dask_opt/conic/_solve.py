@@ -19,8 +19,10 @@ from dask_opt import (
 )
 from dask_opt.conic._admm import ADMMIterate
 from dask_opt.conic._admm_loop import ADMMLoop
+from dask_opt.conic._auto import solve_auto
 from dask_opt.conic._cones import Cone
 from dask_opt.conic._far_bounds import solve_with_bounds, starting_slack
+from dask_opt.conic._interior import solve_interior
 from dask_opt.conic._low_rank_conic import solve_conic_low_rank
 from dask_opt.conic._method import ConicSettings, Method, MethodName
 from dask_opt.conic._optimality import PrimalDualPoint
@@ -61,7 +63,10 @@ def solve_conic(
         `ZeroCone`, `NonnegativeCone`, `Box`, `SecondOrderCone`, `PSDCone`, `ExponentialCone` and
         `PowerCone` objects, in any order. Each takes the next rows of A and b.
     method
-        ``"admm"``, or ``"auto"`` to choose from the problem's sizes and structure.
+        ``"interior"`` for small or badly conditioned problems, ``"low-rank"`` for large PSD blocks
+        with a solution of low rank, and ``"admm"`` for many variables. ``"auto"`` chooses from the
+        sizes and the structure, and goes on to another method if one stalls. `projection`,
+        `linear_solver` and `warm_start` are ADMM's, and setting one makes ``"auto"`` take ADMM.
     tol
         The largest relative primal residual, dual residual and gap that count as ``optimal``.
     max_iterations, time_limit
@@ -74,7 +79,8 @@ def solve_conic(
     warm_start
         The result of a problem of the same shape, or a tuple (x, s, y).
     callback
-        Called with a `ConicProgress` every 10 or 20 iterations. It returns True to stop the solve.
+        Called with a `ConicProgress` after each interior-point step or round of the low-rank
+        method, and every 10 or 20 iterations of ADMM. It returns True to stop the solve.
 
     Returns
     -------
@@ -97,15 +103,34 @@ def solve_conic(
     check_choice(linear_solver, "linear_solver", ("direct", "cg"))
     settings = ConicSettings(*limits, projection == "auto", check_callback(callback), started)
     problem = build_problem(P, q, A, b, cones)
+    admm = partial(_solve_admm, warm_start=warm_start, direct=linear_solver == "direct")
+    asks_for_admm = warm_start is not None or projection != "auto" or linear_solver != "direct"
     methods: dict[str, Method] = {
-        "admm": partial(_solve_admm, warm_start=warm_start, direct=linear_solver == "direct"),
+        "auto": admm if asks_for_admm else partial(solve_auto, admm=admm),
+        "admm": admm,
+        "interior": solve_interior,
         "low-rank": solve_conic_low_rank,
     }
-    if method != "auto" and method not in methods:
-        raise InputError(f"method {method!r} does not apply to this problem; use 'auto'")
     # Iterates that overflow end in the status numerical_error, which says it better.
     with np.errstate(over="ignore", invalid="ignore"):
-        return solve_with_bounds(methods["admm" if method == "auto" else method], problem, settings)
+        return solve_with_bounds(methods[method], problem, settings)
+
+
+def solve_after_low_rank(
+    data: tuple[Any, ...],
+    *,
+    tol: float,
+    max_iterations: int,
+    time_limit: float | None,
+    callback: Callable[[ConicProgress], object],
+) -> ConicResult:
+    """`solve_conic` with ``"auto"``, for a caller on whom the low-rank method has just stalled."""
+    limits = check_conic_options(tol, max_iterations, time_limit, "auto")
+    settings = ConicSettings(*limits, True, callback, time.perf_counter())
+    admm = partial(_solve_admm, warm_start=None, direct=True)
+    with np.errstate(over="ignore", invalid="ignore"):
+        method = partial(solve_auto, admm=admm, low_rank=False)
+        return solve_with_bounds(method, build_problem(*data), settings)
 
 
 def check_conic_method(method: Any) -> None:

@@ -1,5 +1,7 @@
 """LOBPCG inside ADMM."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from dask_opt.conic._lobpcg import orthonormalize
 from tests.conic import problems
 
 N = 100
+solve_admm = partial(solve_conic, method="admm")
 
 
 def project(block, A, tol):
@@ -60,7 +63,7 @@ def test_orthonormalising_drops_dependent_columns():
 
 def test_both_projections_reach_the_same_optimum_and_end_exactly_in_the_cone():
     problem = problems.max_cut(N)
-    auto, exact = (solve_conic(*problem, tol=1e-5, projection=p) for p in ("auto", "exact"))
+    auto, exact = (solve_admm(*problem, tol=1e-5, projection=p) for p in ("auto", "exact"))
     assert auto.status == exact.status == "optimal"
     assert auto.objective == pytest.approx(exact.objective, rel=2e-5)
     assert exact.approximate_projections == 0
@@ -72,14 +75,14 @@ def test_both_projections_reach_the_same_optimum_and_end_exactly_in_the_cone():
 def test_a_matrix_variable_is_tracked_on_the_positive_side():
     _, ones, A, b, cones = problems.max_cut(N)
     rows = sp.vstack([-A.T, -sp.eye(len(b))])
-    result = solve_conic(None, b, rows, np.append(ones, 0 * b), [ZeroCone(N), *cones])
+    result = solve_admm(None, b, rows, np.append(ones, 0 * b), [ZeroCone(N), *cones])
     assert result.approximate_projections > result.iterations / 2
-    assert -result.objective == pytest.approx(solve_conic(None, ones, A, b, cones).objective, 3e-4)
+    assert -result.objective == pytest.approx(solve_admm(None, ones, A, b, cones).objective, 3e-4)
 
 
 def test_a_projection_that_misses_eigenvalues_never_earns_optimal(monkeypatch):
     problem = problems.max_cut(N)
-    optimum = solve_conic(*problem).objective
+    optimum = solve_admm(*problem).objective
     # Held at rank one for ever, ADMM settles on a cut, which is not the relaxation's optimum.
     monkeypatch.setattr(_psd_blocks, "TRUNCATED_CALLS", np.inf)
     start_at_rank = _psd_blocks.LargePSDBlock.start_at_rank
@@ -88,7 +91,7 @@ def test_a_projection_that_misses_eigenvalues_never_earns_optimal(monkeypatch):
         "start_at_rank",
         lambda self, side, _: start_at_rank(self, side, -2),
     )
-    result = solve_conic(*problem, max_iterations=400)
+    result = solve_admm(*problem, max_iterations=400)
     assert result.status != "optimal" or result.objective == pytest.approx(optimum, rel=3e-4)
     assert np.linalg.eigvalsh(smat(result.s))[0] > -1e-10
 
@@ -96,10 +99,10 @@ def test_a_projection_that_misses_eigenvalues_never_earns_optimal(monkeypatch):
 def test_certificates_are_found_while_lobpcg_projects():
     _, q, A, b, cones = problems.max_cut(N)
     capped = sp.vstack([A, q[None]]), np.append(b, 1), [*cones, NonnegativeCone(1)]
-    infeasible = solve_conic(None, q, *capped)
+    infeasible = solve_admm(None, q, *capped)
     assert infeasible.status == "primal_infeasible"
     assert infeasible.approximate_projections > 0
     assert np.linalg.eigvalsh(smat(infeasible.certificate[:-1]))[0] > -1e-10
-    unbounded = solve_conic(None, np.append(-1, q[1:]), A, b, cones)
+    unbounded = solve_admm(None, np.append(-1, q[1:]), A, b, cones)
     assert unbounded.status == "dual_infeasible"
     assert unbounded.certificate.min() > -1e-8

@@ -13,6 +13,7 @@ from dask_opt.conic import (
     MethodName,
     low_rank_memory,
     low_rank_pays,
+    solve_after_low_rank,
     solve_conic,
     solve_on_factors,
 )
@@ -55,9 +56,12 @@ def solve_problem(
     spent = done >= settings.max_iterations or (seconds is not None and seconds <= 0)
     if settings.method != "auto" or not stuck or spent or not _fits_packed(problem):
         return factored
-    rest = replace(settings, max_iterations=settings.max_iterations - done, time_limit=seconds)
-    result = _solve_packed(
-        name, problem, rest, lambda now: report(replace(now, iteration=done + now.iteration))
+    result = solve_after_low_rank(
+        problem.to_conic(),
+        tol=settings.tol,
+        max_iterations=settings.max_iterations - done,
+        time_limit=seconds,
+        callback=lambda now: report(replace(now, iteration=done + now.iteration)),
     )
     return replace(result, iterations=done + result.iterations)
 
@@ -68,6 +72,8 @@ def _solve_on_factors(
     """None if the problem is better left to the other methods."""
     auto = settings.method == "auto" and sum(map(abs, problem.block_sizes)) <= MAX_FACTORED_ORDER
     if not auto and settings.method != "low-rank":
+        return None
+    if auto and settings.projection == "exact" and _fits_packed(problem):
         return None
     sdp = stack_blocks(problem)
     # As in `solve_conic`, an option of ADMM asks for ADMM.
