@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.runs._trial import Trial as Trial
     from dask_opt.storage.runs._trial import TrialState as TrialState
     from dask_opt.storage.runs._trial import with_folder as with_folder
-    from dask_opt.storage.runs._trials_csv import MAX_TRIALS as MAX_TRIALS
-    from dask_opt.storage.runs._trials_csv import read_trials_csv as read_trials_csv
+    from dask_opt.storage.runs._trials_import import MAX_TRIALS as MAX_TRIALS
+    from dask_opt.storage.runs._trials_import import read_trials_table as read_trials_table
 else:
     __getattr__, __dir__ = lazy_exports(__name__)

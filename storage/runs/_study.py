@@ -28,7 +28,7 @@ from dask_opt.storage.runs._trial import (
     TrialState,
     with_folder,
 )
-from dask_opt.storage.runs._trials_csv import format_trials, tabulate_trials
+from dask_opt.storage.runs._trials_export import LEADING, TRAILING, format_trials, tabulate_trials
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,16 +108,19 @@ class Study:
         return sum(trial.state == TrialState.STOPPED for trial in self.trials)
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """A row for each trial: ``trial``, ``state``, ``value``, the parameters, and more."""
+        """A row for each trial: its state, value, metrics and parameters, and more."""
         import pandas as pd
 
-        header, rows = tabulate_trials(self.trials, self.space)
-        frame = pd.DataFrame(rows, columns=header).astype({"value": float, "seconds": float})
+        header, rows = tabulate_trials(self.trials, self.space, self.objectives, self.constraints)
+        frame = pd.DataFrame(rows, columns=header)
+        metrics = header[len(LEADING) : len(header) - len(TRAILING) - len(self.space)]
+        kinds = dict.fromkeys([VALUE, *metrics[:-1], "seconds"], "float")
+        frame = frame.astype(kinds | dict.fromkeys(metrics[-1:], "boolean"))
         return frame.assign(started=pd.to_datetime(frame["started"], utc=True))
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """The same table as CSV text, which is also written to `path` if there is one."""
-        text = format_trials(self.trials, self.space)
+        text = format_trials(self.trials, self.space, self.objectives, self.constraints)
         if path is not None:
             write_atomically(path, text)
         return text

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.text._options import ReadNotes as ReadNotes
     from dask_opt.storage.text._options import ReadOptions as ReadOptions
     from dask_opt.storage.text._options import ReadWarning as ReadWarning
+    from dask_opt.storage.text._options import count_of as count_of
     from dask_opt.storage.text._options import list_names as list_names
     from dask_opt.storage.text._workbook import is_workbook as is_workbook
     from dask_opt.storage.text._workbook import split_sheet as split_sheet

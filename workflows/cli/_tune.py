@@ -1,19 +1,21 @@
 """The command ``tune``."""
 
 from pathlib import Path
-from typing import Annotated, Any, Unpack
+from typing import Annotated, Any
 
 import typer
 
 from dask_opt import InputError
-from dask_opt.workflows import RunKeywords, RunOptions, print_message
-from dask_opt.workflows.cli._flags import job_command
+from dask_opt.workflows import RunOptions, print_message
+from dask_opt.workflows.cli._flags import job_command, with_flags
 from dask_opt.workflows.examples import example_file
 
 Budget = Annotated[int | None, typer.Option(metavar="N", help="Trials, in place of the file's.")]
 BatchSize = Annotated[
     int | None, typer.Option(metavar="N", help="Trials a batch, in place of the file's.")
 ]
+#: These say how the table of --import-trials is laid out.
+_IMPORT_FLAGS = ("row_names", "delimiter", "decimal", "encoding")
 
 
 def given_flags(**flags: Any) -> dict[str, Any]:
@@ -22,6 +24,7 @@ def given_flags(**flags: Any) -> dict[str, Any]:
 
 
 @job_command
+@with_flags(*_IMPORT_FLAGS)
 def tune(
     file: Annotated[
         str | None, typer.Argument(metavar="FILE.toml", help="The experiment file.")
@@ -44,11 +47,16 @@ def tune(
     import_trials: Annotated[
         str | None, typer.Option(metavar="FILE.csv", help="Learn from these earlier trials.")
     ] = None,
-    **options: Unpack[RunKeywords],
+    value_column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[METRIC=]COLUMN", help="Their column of results. Repeatable."),
+    ] = None,
+    **options: Any,
 ) -> int:
     """Tune a function or a command by batch Bayesian optimisation."""
     if (file is None) == (example is None):
         raise InputError("give either an experiment file or --example NAME, such as digits")
+    layout = {name: options.pop(name) for name in _IMPORT_FLAGS if name in options}
     run, path = RunOptions(**options), example_file(example or "") if file is None else file
 
     from dataclasses import replace
@@ -70,8 +78,8 @@ def tune(
         time_budget=time_budget,
     )
     experiment, _ = read_experiment(path, overrides, folder=Path.cwd() if example else None)
-    if import_trials is not None:
-        experiment = replace(experiment, imports=(*experiment.imports, import_trials))
+    imports = experiment.imports.with_flags(import_trials, value_column or [], layout)
+    experiment = replace(experiment, imports=imports)
     out = run.directory(experiment.name)
     try:
         return 0 if run_experiment(experiment, run, out).pareto else 1

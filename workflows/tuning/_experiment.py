@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from dask_opt import InputError
 from dask_opt.bayes import Goal, Optimizer, Params, Region, Space, check_pairings
 from dask_opt.storage.runs import MAX_TRIALS, Trial
+from dask_opt.workflows.tuning._imports import Imports
 from dask_opt.workflows.tuning._settings import SearchSettings
 from dask_opt.workflows.tuning.worker import PackedObjective
 
@@ -23,7 +23,7 @@ class Experiment:
     #: The Dask resources that each trial holds.
     resources: Mapping[str, float] = field(default_factory=dict)
     #: Tables of earlier trials.
-    imports: tuple[str | Path, ...] = ()
+    imports: Imports = field(default_factory=Imports)
     #: Points to run first.
     start: tuple[Params, ...] = ()
     #: Called in the driver with each finished trial.

@@ -18,6 +18,7 @@ from dask_opt.storage import is_url
 from dask_opt.storage.text import read_text
 from dask_opt.workflows.objectives import OBJECTIVES
 from dask_opt.workflows.tuning._experiment import Experiment, as_stored, check_start
+from dask_opt.workflows.tuning._imports import Imports
 from dask_opt.workflows.tuning._settings import (
     SearchSettings,
     Strategy,
@@ -31,7 +32,16 @@ from dask_opt.workflows.tuning.worker import ObjectivePacker, PackedObjective
 MAX_FILE_CHARACTERS = 1_000_000
 MAX_SEEDS = 10_000
 
-_SECTIONS = ("objective", "space", "compare", "import_trials", "start", "callback")
+_SECTIONS = (
+    "objective",
+    "space",
+    "compare",
+    "import_trials",
+    "value_column",
+    "import_options",
+    "start",
+    "callback",
+)
 _Word = Annotated[str, Field(pattern=r"^[^\x00]*$")]
 
 
@@ -115,7 +125,11 @@ def _interpret(
         space=as_stored(space),
         settings=settings,
         resources=table.resources,
-        imports=_imports(data.get("import_trials", []), folder),
+        imports=Imports(
+            _imports(data.get("import_trials", []), folder),
+            data.get("value_column"),
+            data.get("import_options", {}),
+        ),
         start=check_start(space, data.get("start")),
         callback=_callback(data.get("callback"), folder),
     )

@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from dask_opt import Map, asks_to_stop
-from dask_opt.bayes import VALUE, Estimate, Optimizer, Params, SpaceExhausted
+from dask_opt.bayes import Estimate, Optimizer, Params, SpaceExhausted
 from dask_opt.storage.runs import (
     MAX_TRIALS,
     Recommendation,
@@ -272,8 +272,7 @@ class Search:
         for trial in trials:
             known[self._identity(trial)] -= 1
             if known[self._identity(trial)] < 0:
-                metrics = trial.metrics or ({} if trial.value is None else {VALUE: trial.value})
-                new.append(judge(self.goal, replace(trial, number=next(numbers), metrics=metrics)))
+                new.append(judge(self.goal, replace(trial, number=next(numbers))))
         return new
 
     def _identity(self, trial: Trial) -> object:

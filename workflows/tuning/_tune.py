@@ -17,12 +17,12 @@ from dask_opt.storage.runs import (
     Trial,
     claim_directory,
     read_study,
-    read_trials_csv,
 )
 from dask_opt.workflows import Progress, RunKeywords, RunOptions, print_message
 from dask_opt.workflows.cluster import cluster_map, connect, parse_memory_limit
 from dask_opt.workflows.dashboard import live_dashboard
 from dask_opt.workflows.tuning._experiment import Experiment, as_stored, check_start
+from dask_opt.workflows.tuning._imports import Imports
 from dask_opt.workflows.tuning._search import Search
 from dask_opt.workflows.tuning._settings import SearchSettings, TrialLimits, validate
 from dask_opt.workflows.tuning._summary import print_summary
@@ -67,6 +67,8 @@ def tune(
     start: Sequence[Mapping[str, Any]] | None = None,
     callback: Callable[[Trial], object] | None = None,
     import_trials: _Path | None = None,
+    value_column: str | Mapping[str, str] | None = None,
+    import_options: Mapping[str, Any] | None = None,
     files: Sequence[str] = (),
     pattern: str | None = None,
     **options: Unpack[RunKeywords],
@@ -114,7 +116,11 @@ def tune(
     give_up_after : int
         Stop the run if this many of its first trials all fail.
     import_trials : path, optional
-        A CSV of earlier trials to learn from. They do not count towards the budget.
+        A CSV or Excel table of earlier trials to learn from. They do not count towards the budget.
+    value_column : str or dict, optional
+        That table's column for the objective, or for each metric, if it has another name there.
+    import_options : dict, optional
+        Its ``row_names``, ``delimiter``, ``decimal`` or ``encoding``, where that is ambiguous.
     files : list of str
         Globs of files below the working directory, for workers that share no disk. The
         modules that the objective imports are sent without being named.
@@ -176,7 +182,11 @@ def tune(
         space=as_stored(full_space),
         settings=validate(SearchSettings, settings),
         resources=limits.resources,
-        imports=() if import_trials is None else (os.fspath(import_trials),),
+        imports=Imports(
+            () if import_trials is None else (os.fspath(import_trials),),
+            value_column,
+            import_options or {},
+        ),
         start=check_start(full_space, start),
         callback=check_callback(callback),
         kernel=None if named else kernel,
@@ -210,8 +220,8 @@ def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> St
     """Run or resume an experiment in the directory `out`, and print its summary."""
     deadline = time.time() + (experiment.settings.time_budget or math.inf)
     experiment.check()
-    imported = [t for path in experiment.imports for t in read_trials_csv(path, experiment.space)]
     notify = print_message if options.progress else lambda text: None
+    imported = experiment.imports.read(experiment.space, experiment.goal, notify)
     with claim_directory(out, "tune"), StudyWriter(out) as writer:
         search = Search(experiment, writer, imported, notify)
         if done := search.counts.total():

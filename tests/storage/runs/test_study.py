@@ -10,12 +10,12 @@ from pathlib import Path
 import pytest
 
 from dask_opt import InputError
-from dask_opt.bayes import Categorical, Integer, Real
+from dask_opt.bayes import Categorical, Goal, Integer, Real
 from dask_opt.bayes._space import Space
 from dask_opt.storage import read_study
+from dask_opt.storage.runs import read_trials_table
 from dask_opt.storage.runs._study_writer import StudyWriter
 from dask_opt.storage.runs._trial import Trial, TrialState
-from dask_opt.storage.runs._trials_csv import format_trials, read_trials_csv
 
 SPACE = {
     "rate": Real(1e-5, 1e-1, log=True),
@@ -93,68 +93,6 @@ def test_the_dataframe_has_a_typed_row_for_each_trial(version_1):
     assert frame["started"][1].timestamp() == pytest.approx(study.trials[1].started, abs=1e-3)
 
 
-def test_awkward_names_and_choices_survive_export_and_import_as_text(tmp_path):
-    choices = ["=1+1", "-x", "a,b", 'q"', "é\n", "None", None, True, 2, -0.5, "#1"]
-    space = {"value": Real(0, 1), "State": Integer(0, 99), "@c": Categorical(choices)}
-    trials = [
-        Trial(
-            number=n,
-            state=TrialState.COMPLETED,
-            params={"value": 1 / (n + 3), "State": n, "@c": choice},
-            value=-n / 7,
-        )
-        for n, choice in enumerate(choices)
-    ]
-    text = format_trials(trials, space)
-    assert text.startswith("trial,state,value,params_value,params_State,'@c,") and "'=1+1" in text
-    (tmp_path / "t.csv").write_text(text, encoding="utf-8")
-    assert read_trials_csv(tmp_path / "t.csv", Space(space)) == trials
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("rate,depth,loss,value\n0.01,3,l2,0.5\n1e-05,12,,nan\n", "utf-8"),
-        (
-            "My trials\n\nValue;Rate;Depth;Loss\r\n0,5;0,01;3;L2\r\n;;;\r\n;1E-05;12;NA\r\n",
-            "utf-16",
-        ),
-        (
-            ",number,value,params_depth,params_loss,params_rate,state\n0,0,0.5,3.0,l2,0.01,COMPLETE\n"
-            "1,1,0.7,2.0,l1,0.1,PRUNED\n2,2,,12.0,,9.999999999999999e-06,FAIL\n3,3,,,,,RUNNING\n",
-            "utf-8-sig",
-        ),
-    ],
-    ids=["plain", "spreadsheet", "optuna"],
-)
-def test_trials_are_imported_as_people_save_them(tmp_path, text, encoding):
-    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
-    trials = read_trials_csv(tmp_path / "t.csv", Space(SPACE))
-    assert [(t.state, t.value, *t.params.values()) for t in trials] == [
-        ("completed", 0.5, 0.01, 3, "l2"),
-        ("failed", None, 1e-5, 12, None),
-    ]
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("rate,depth,loss,score\n0.01,3,l2,1", "no column is named 'value'; there are 'rate'"),
-        ("rate,depth,loss,value\n", "no row is a finished trial"),
-        ("rate,depth,loss,value\n0.01,3,l2,\n0.02,3,l2,", "no row is a finished trial"),
-        ("rate,depth,loss,value\n0.5,3,l2,1", "line 2, column 'rate': 0.5 lies outside"),
-        ("rate,depth,loss,value\n0.01,3.5,l2,1", "line 2, column 'depth': 3.5 is not a whole"),
-        ("rate,depth,loss,value\n0.01,3,l3,1", "line 2, column 'loss': 'l3' is not one of"),
-        ("rate,depth,loss,value\n0.01,3,l2,good", "line 2, column 'value': 'good' is not"),
-        ("rate,depth,loss,value,state\n0.01,3,l2,1,odd", "line 2, column 'state': 'odd' is none"),
-    ],
-)
-def test_a_bad_table_is_refused_with_its_place(tmp_path, text, message):
-    (tmp_path / "t.csv").write_text(text)
-    with pytest.raises(InputError, match=f"t.csv.*{message}"):
-        read_trials_csv(tmp_path / "t.csv", Space(SPACE))
-
-
 def test_a_mangled_table_gives_valid_trials_or_is_refused(version_1, tmp_path):
     rng, space, read = random.Random(0), Space(SPACE), 0
     clean = read_study(version_1).to_csv()
@@ -164,7 +102,7 @@ def test_a_mangled_table_gives_valid_trials_or_is_refused(version_1, tmp_path):
         (tmp_path / "t.csv").write_text(clean[:at] + piece + clean[at + rng.choice([0, 1, 40]) :])
         trials = []
         with suppress(InputError):
-            trials = read_trials_csv(tmp_path / "t.csv", space)
+            trials = read_trials_table(tmp_path / "t.csv", space, Goal(space)).trials
             read += 1
         assert all(space.check(trial.params) == trial.params for trial in trials)
     assert 0 < read < 300

@@ -120,3 +120,18 @@ def test_compare_maximises_past_failures_and_reruns_when_the_objective_changes(j
     write(tmp_path / "f.py", "def f(p): return None")
     finished = job(*arguments)
     assert finished.status == 1 and "the first trials all failed: returned None" in finished.err
+
+
+def test_flags_and_the_file_say_how_to_import_trials(job, cli, tmp_path):
+    table = write(
+        tmp_path / "runs.csv", "Status;params.x;metrics.mb;metrics.rmse\nFINISHED;0,500;1;-7,250\n"
+    )
+    top = 'budget = 1\nimport_trials = "runs.csv"\nimport_options = { decimal = "," }'
+    refused = job("tune", experiment_file(tmp_path, 'command = ["echo", "1"]', top))
+    assert refused.status == 2 and "--value-column COLUMN" in refused.err
+    file = experiment_file(tmp_path, 'command = ["echo", "1"]', f'{top}\nvalue_column = "rmse"')
+    assert job("tune", file, "--json").json[0]["best_value"] == -7.25
+    file = experiment_file(tmp_path, 'command = ["echo", "1"]', "budget = 1")
+    again = job("tune", file, "--import-trials", table, "--value-column", "rmse", "--decimal", ",")
+    assert again.status == 0 and "read 1 completed and 0 failed trials" in again.err
+    assert "Imported" not in again.err
