@@ -11,8 +11,8 @@ from dataclasses import replace
 from functools import partial
 
 from dask_opt import Status, asks_to_stop
-from dask_opt.conic._costs import admm_iteration_seconds, interior_bytes, interior_seconds
-from dask_opt.conic._interior import solve_interior, why_not_interior
+from dask_opt.conic._costs import admm_iteration_seconds
+from dask_opt.conic._interior import InteriorMethod
 from dask_opt.conic._low_rank_conic import solve_conic_low_rank, suits_low_rank
 from dask_opt.conic._method import ANSWERS, ConicSettings, Method, describe_ending
 from dask_opt.conic._problem import ConicProblem
@@ -35,9 +35,9 @@ def solve_auto(
     low_rank: bool = True,
 ) -> ConicResult:
     """Try the methods that suit the problem until one answers it. `admm` takes a `warm_start`."""
-    relay = _Relay(problem, settings)
-    seconds = math.inf if why_not_interior(problem) else interior_seconds(problem)
-    interior = seconds < 2 * settings.time_limit and interior_bytes(problem) <= INTERIOR_BYTES
+    relay, solve_interior = _Relay(problem, settings), InteriorMethod(problem)
+    seconds = math.inf if solve_interior.obstacle else solve_interior.seconds
+    interior = seconds < 2 * settings.time_limit and solve_interior.bytes <= INTERIOR_BYTES
     reserve = INTERIOR_RESERVE * (interior and settings.max_iterations >= 10 * INTERIOR_RESERVE)
     if low_rank and suits_low_rank(problem, settings.tol):
         relay.run(solve_conic_low_rank, reserve=reserve)

@@ -232,19 +232,33 @@ def _primal_certificate(iterate: ADMMIterate, y: FloatArray) -> Certificate | No
     problem, cones = iterate.problem, iterate.problem.cones
     # Project onto the dual cone again, so that rounding is relative to y and not to s.
     scaled = y + cones.project_recession(-y, iterate.scales)
-    sizes = cones.node_sizes(scaled)
-    for cut in _cutoffs(iterate.problem):
+    return primal_certificate(problem, scaled * iterate.scales, iterate.node_scales)
+
+
+def _dual_certificate(iterate: ADMMIterate, direction: FloatArray) -> Certificate | None:
+    return dual_certificate(iterate.problem, direction, np.abs(direction) * iterate.lengths)
+
+
+def primal_certificate(
+    problem: ConicProblem, y: FloatArray, node_scales: FloatArray
+) -> Certificate | None:
+    """The certificate that a y in the dual cones gives without its noise at these scales."""
+    cones = problem.cones
+    sizes = cones.node_sizes(y / cones.row_scales(node_scales))
+    for cut in _cutoffs(problem):
         # Setting a node's rows to zero is a scaling, so y stays in any symmetric cone.
-        clean = scaled * cones.row_scales(iterate.node_scales * (sizes > cut * sizes.max()))
+        clean = y * cones.row_scales(1.0 * (sizes > cut * sizes.max()))
         if proves_primal_infeasible(problem, clean):
             return Certificate(Status.PRIMAL_INFEASIBLE, clean / -_support(problem, clean))
     return None
 
 
-def _dual_certificate(iterate: ADMMIterate, direction: FloatArray) -> Certificate | None:
-    sizes = np.abs(direction) * iterate.lengths
-    for cut in _cutoffs(iterate.problem):
+def dual_certificate(
+    problem: ConicProblem, direction: FloatArray, sizes: FloatArray
+) -> Certificate | None:
+    """The certificate that a direction gives without those entries whose `sizes` are noise."""
+    for cut in _cutoffs(problem):
         x = direction * (sizes > cut * sizes.max())
-        if proves_dual_infeasible(iterate.problem, x):
-            return Certificate(Status.DUAL_INFEASIBLE, x / -dot(iterate.problem.q, x))
+        if proves_dual_infeasible(problem, x):
+            return Certificate(Status.DUAL_INFEASIBLE, x / -dot(problem.q, x))
     return None

@@ -87,8 +87,12 @@ class InteriorForm:
 
     def original_x(self, x: FloatArray) -> FloatArray:
         """The variables in the caller's order and units."""
-        out = np.empty_like(x)
-        out[self._order] = x * self._units
+        return self.in_original_order(x * self._units)
+
+    def in_original_order(self, v: FloatArray) -> FloatArray:
+        """An entry for each variable, in the caller's order."""
+        out = np.empty_like(v)
+        out[self._order] = v
         return out
 
     def scaled_gradient(self, gradient: FloatArray) -> FloatArray:

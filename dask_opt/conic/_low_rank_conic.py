@@ -17,7 +17,7 @@ from dask_opt.conic._low_rank_problem import SparseSDP
 from dask_opt.conic._low_rank_solve import LEAST_ORDER, describe_low_rank_ending, low_rank_pays
 from dask_opt.conic._method import ConicSettings, build_result
 from dask_opt.conic._optimality import OptimalityCheck, OptimalityErrors, PrimalDualPoint, dot
-from dask_opt.conic._problem import ConicProblem
+from dask_opt.conic._problem import ConicProblem, own_rows
 from dask_opt.conic._result import ConicResult
 
 
@@ -220,13 +220,7 @@ def _choose_form(problem: ConicProblem) -> _Form:
     one_sided = np.isfinite(cones.lower) != np.isfinite(cones.upper)
     if rows >= 2 * variables or (inequality != one_sided).any():
         return _LowRankMultiplier(problem)
-    in_cone = np.append(inequality, np.ones(rows - cones.scalars, dtype=bool))
-    alone = (in_cone & (np.bincount(A.indices, minlength=rows) == 1))[A.indices]
-    # The last such row is taken, since the PSD rows come last.
-    own_row = np.full(variables, -1)
-    np.maximum.at(
-        own_row, np.repeat(np.arange(variables), np.diff(A.indptr))[alone], A.indices[alone]
-    )
+    own_row = own_rows(problem)
     if rows - np.count_nonzero(own_row >= 0) < variables:
         return _LowRankSlack(problem, own_row)
     return _LowRankMultiplier(problem)

@@ -89,6 +89,18 @@ def _checked_limits(given: FloatArray, cones: ConeProduct, rows: IntArray) -> Fl
     return b
 
 
+def own_rows(problem: ConicProblem) -> IntArray:
+    """For each variable, an inequality or a row of a cone that holds no other variable, or −1."""
+    A, cones = problem.A, problem.cones
+    rows, variables = A.shape
+    in_cone = np.append(cones.lower < cones.upper, np.ones(rows - cones.scalars, dtype=bool))
+    alone = (in_cone & (np.bincount(A.indices, minlength=rows) == 1))[A.indices]
+    # The last such row is taken, since the PSD rows come last.
+    own = np.full(variables, -1)
+    np.maximum.at(own, np.repeat(np.arange(variables), np.diff(A.indptr))[alone], A.indices[alone])
+    return own
+
+
 def _checked_cones(cones: Any) -> tuple[list[Cone], int]:
     listed = list(cones) if isinstance(cones, Iterable) else [cones]
     for cone in listed:

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 from dask_opt import Status
-from dask_opt.conic import ExponentialCone, NonnegativeCone, _auto, _interior, solve_conic
+from dask_opt.conic import ExponentialCone, NonnegativeCone, _auto, _interior_loop, solve_conic
 from dask_opt.storage import read_sdpa
 from tests.conic import problems
 
@@ -69,7 +69,7 @@ def test_limits_hold_across_methods(hard_for_admm, options, status):
 
 
 def test_admm_answers_where_the_interior_method_stalls(monkeypatch):
-    monkeypatch.setattr(_interior, "MAX_STEPS", 2)
+    monkeypatch.setattr(_interior_loop, "MAX_STEPS", 2)
     problem, optimum = problems.solvable(0, quadratic=False)
     result = solve_conic(*problem, tol=1e-6)
     assert (result.status, result.method) == ("optimal", "admm")

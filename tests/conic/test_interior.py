@@ -5,16 +5,18 @@ import scipy.sparse as sp
 
 from dask_opt import InputError
 from dask_opt.conic import (
+    Box,
     ExponentialCone,
     NonnegativeCone,
     PSDCone,
     SecondOrderCone,
     ZeroCone,
-    _interior,
+    _interior_loop,
     smat,
     solve_conic,
     svec,
 )
+from dask_opt.conic._interior_dual import smaller_dual
 from dask_opt.conic._interior_form import InteriorForm
 from dask_opt.conic._interior_kernels import least_eigenvalue
 from dask_opt.conic._interior_rank_one import BlockWithRankOnes
@@ -42,7 +44,7 @@ def test_random_cone_products_reach_their_planted_optimum(quadratic):
 
 @pytest.mark.parametrize("quadratic", [False, True])
 def test_steps_by_qr_reach_the_same_optimum(monkeypatch, quadratic):
-    monkeypatch.setattr(_interior, "ATTEMPTS", ((100.0, True),))
+    monkeypatch.setattr(_interior_loop, "ATTEMPTS", ((100.0, True),))
     # Refinement that always reports failure sends the first step to QR.
     refine = InteriorIterate._refine_step
     monkeypatch.setattr(InteriorIterate, "_refine_step", lambda self: refine(self) and False)
@@ -173,3 +175,54 @@ def test_problems_outside_the_method_are_refused_by_name():
     n = 20_001
     with pytest.raises(InputError, match="at most 20,000 variables and equalities, not 20,001"):
         solve(None, np.ones(n), -sp.eye(n), np.zeros(n), [NonnegativeCone(n)])
+
+
+def matrix_model(seed, *, order=16):
+    """A model around a KKT point, whose variables are a PSD matrix, three scalars and a cone."""
+    rng = np.random.default_rng(seed)
+    cones = [ZeroCone(6), Box([-np.inf, 1], [2, np.inf]), SecondOrderCone(3), PSDCone(order)]
+    own = 3 + cones[-1].size
+    A = np.vstack(
+        [rng.standard_normal((8, own + 3)), np.eye(own, own + 3) * rng.normal(size=own + 3)]
+    )
+    v = 3 * rng.standard_normal(len(A))
+    s, x = problems.project(cones, v), rng.standard_normal(own + 3)
+    q = -A.T @ (s - v)
+    return (None, q, A, A @ x + s, cones), q @ x
+
+
+def test_a_model_with_a_matrix_variable_is_solved_by_way_of_its_dual():
+    for seed in range(4):
+        problem, optimum = matrix_model(seed)
+        assert len(smaller_dual(build_problem(*problem)).problem.q) == 8
+        seen = []
+        result = solve(*problem, tol=1e-7, callback=seen.append)
+        assert (result.status, result.objective) == ("optimal", pytest.approx(optimum, rel=1e-6))
+        assert seen[-1].objective == pytest.approx(optimum, rel=1e-6)
+        assert problems.kkt_error(problem, result) < 1e-3
+
+
+def test_certificates_come_back_from_the_dual():
+    trace, corner = svec(np.eye(16)), np.eye(136)[0]
+    cones = [ZeroCone(1), PSDCone(16)]
+    A, b = np.vstack([trace, -np.eye(136)]), -np.eye(137)[0]
+    assert smaller_dual(build_problem(None, corner, A, b, cones))
+    negative_trace = solve(None, corner, A, b, cones)
+    assert negative_trace.status == "primal_infeasible"
+    assert negative_trace.certificate == pytest.approx(np.append(1, trace))
+
+    unbounded = solve(None, -trace, np.vstack([corner, -np.eye(136)]), -b, cones)
+    assert unbounded.status == "dual_infeasible"
+    X = smat(unbounded.certificate)
+    assert (X[0, 0], np.trace(X)) == pytest.approx((0, 1), abs=1e-8)
+    assert np.linalg.eigvalsh(X)[0] > -1e-8
+
+
+@pytest.mark.parametrize("order", [3, 30])
+def test_a_block_without_variables_only_decides_feasibility(order):
+    A = np.vstack([[-1.0], np.zeros((order * (order + 1) // 2, 1))])
+    cones, ones = [NonnegativeCone(1), PSDCone(order)], np.ones((order, order))
+    feasible = solve(None, [1], A, np.append(-2, svec(ones + np.eye(order))), cones)
+    assert (feasible.status, feasible.objective) == ("optimal", pytest.approx(2, rel=1e-4))
+    infeasible = solve(None, [1], A, np.append(-2, svec(ones - np.eye(order))), cones)
+    assert infeasible.status == "primal_infeasible"
