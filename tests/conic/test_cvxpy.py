@@ -145,7 +145,7 @@ def test_the_usual_names_of_options_mean_the_same(theirs, ours):
     assert first == second != plain
 
 
-@pytest.mark.parametrize("method", ["admm"])
+@pytest.mark.parametrize("method", ["admm", "interior"])
 def test_the_method_can_be_chosen(method):
     problem = max_cut()
     problem.solve(solver=DaskOptSolver(), method=method)
