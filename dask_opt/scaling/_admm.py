@@ -16,7 +16,6 @@ from dask_opt.scaling._control import MethodResult, SolveControl
 from dask_opt.scaling._feasibility import FeasibilityTest
 from dask_opt.scaling._problem import ScalingProblem, reciprocal
 
-LINEAR_SOLVERS = ("auto", "factor", "cg", "dense")
 #: About 200 bytes an edge are in use.
 MAX_EDGES = 100_000_000
 RELAXATION = 1.6

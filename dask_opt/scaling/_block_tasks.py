@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dask_opt import LARGEST_ENTRY, BoolArray, FloatArray, InputError, IntArray
-from dask_opt.scaling import _kernels
 from dask_opt.scaling._blocks import (
     ActiveSet,
     BlockTask,
@@ -15,6 +14,7 @@ from dask_opt.scaling._blocks import (
     RowBlock,
     row_numbers,
 )
+from dask_opt.scaling._lazy_kernels import kernels
 
 #: Below this many edges a row, the Hessian is applied edge by edge.
 SHORT_ROW = 10
@@ -32,32 +32,38 @@ class BlockStats(NamedTuple):
     has_diagonal: BoolArray
 
 
-def block_stats(block: RowBlock, view: MatrixView) -> BlockStats:
-    indptr, indices, values, inv_w2 = block.rows(view)
+def measure_rows(first: int, rows: CsrRows) -> tuple[float, float, FloatArray]:
+    """The smallest and the largest entry, which must be finite, and the row sums of |C|."""
+    indptr, indices, values, _ = rows
     smallest, largest = float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))
     if not (smallest >= -LARGEST_ENTRY and largest <= LARGEST_ENTRY):
         at = int(np.argmin(np.abs(values) <= LARGEST_ENTRY))
         raise InputError(
-            f"the entry in row {row_numbers(block.first, indptr)[at]}, column {indices[at]} "
+            f"the entry in row {row_numbers(first, indptr)[at]}, column {indices[at]} "
             f"(counting from 0) is {values[at]:g}; entries must be finite and at most "
             f"{LARGEST_ENTRY:g} in size"
         )
-
-    def checksum(array: FloatArray | None) -> int:
-        if array is None or view.shape[0] != view.shape[1]:
-            return 0
-        return int(_kernels.asymmetry(block.first, indptr, indices, array.view(np.uint64)))
-
     counts = np.diff(indptr)
     filled = counts > 0
     sums = np.zeros(counts.size)
     if values.size:
         sizes = values if smallest >= 0 else np.abs(values)
         sums[filled] = np.add.reduceat(sizes, indptr[:-1][filled])
+    return smallest, largest, sums
+
+
+def block_stats(block: RowBlock, view: MatrixView) -> BlockStats:
+    indptr, indices, values, inv_w2 = block.rows(view)
+    smallest, largest, sums = measure_rows(block.first, block.rows(view))
+
+    def checksum(array: FloatArray | None) -> int:
+        if array is None or view.shape[0] != view.shape[1]:
+            return 0
+        return int(kernels.asymmetry(block.first, indptr, indices, array.view(np.uint64)))
+
     return BlockStats(
         (checksum(values), checksum(inv_w2)), smallest, largest,
-        sums,
-        counts, block.diagonal(view)[1],
+        sums, np.diff(indptr), block.diagonal(view)[1],
     )  # fmt: skip
 
 
@@ -74,7 +80,7 @@ def smallest_positive(block: RowBlock, view: MatrixView) -> float:
 
 def _multiply(edges: EdgeList, values: FloatArray | None, v: FloatArray) -> FloatArray:
     out = np.zeros(v.size)
-    _kernels.multiply(*edges[:5], values, v, out)
+    kernels.multiply(*edges[:5], values, v, out)
     return out
 
 
@@ -116,7 +122,7 @@ def _screened_edges(block: RowBlock, view: MatrixView, u: FloatArray) -> EdgeLis
     screen.view, screen.ceiling = view, u + screen.margin * (sizes + sizes.mean())
     indptr = np.zeros(edges.begin.size + 1, np.int64)
     indices, values = np.empty(size // 4, np.uint32), np.empty(size // 4)
-    if _kernels.screen(*edges[:6], screen.ceiling, indptr, indices, values):
+    if kernels.screen(*edges[:6], screen.ceiling, indptr, indices, values):
         screen.edges = EdgeList(
             *edges[:2], indptr[:-1], indptr[1:], indices, values, None, indptr[-1]
         )
@@ -132,7 +138,7 @@ def _evaluate(block: RowBlock, view: MatrixView, u: FloatArray) -> tuple[FloatAr
     indices, inv_w2 = np.empty(size, np.uint32), None if edges.inv_w2 is None else np.empty(size)
     short = inv_w2 is None and size < SHORT_ROW * edges.begin.size
     rows = np.empty(size, np.uint32) if short else None
-    _kernels.evaluate(*edges[:7], *_base_and_rest(u), out, indptr, indices, inv_w2, rows)
+    kernels.evaluate(*edges[:7], *_base_and_rest(u), out, indptr, indices, inv_w2, rows)
     size = int(indptr[-1])
     kept = EdgeList(*edges[:2], indptr[:-1], indptr[1:], indices[:size], None, inv_w2, size)
     block.active = ActiveSet(view, u, kept, None if rows is None else rows[:size])
@@ -159,7 +165,7 @@ def multiply_active(block: RowBlock, view: MatrixView, u: FloatArray, v: FloatAr
     if rows is None:
         return _multiply(edges, edges.inv_w2, v)
     out = np.zeros(v.size)
-    _kernels.multiply_pairs(edges.offset, rows, edges.indices, v, out)
+    kernels.multiply_pairs(edges.offset, rows, edges.indices, v, out)
     return out
 
 
@@ -180,7 +186,7 @@ def count_active(block: RowBlock, view: MatrixView, u: FloatArray) -> int:
 def sample_edges(
     block: RowBlock, view: MatrixView, chance: FloatArray, wanted: BoolArray, seed: int
 ) -> IntArray:
-    return _kernels.sample_edges(*block.edges(view)[:5], chance, wanted, seed)
+    return kernels.sample_edges(*block.edges(view)[:5], chance, wanted, seed)
 
 
 class AnswerRows(NamedTuple):
@@ -202,9 +208,9 @@ def _form(block: RowBlock, view: MatrixView, kernel: BlockTask, *args: Any) -> A
 
 def form_nearest(block: RowBlock, view: MatrixView, u: FloatArray) -> AnswerRows:
     """The block's rows of X = max(0, C + (uᵢ + uⱼ)/W²)."""
-    return _form(block, view, _kernels.form, block.rows(view).inv_w2, *_base_and_rest(u))
+    return _form(block, view, kernels.form, block.rows(view).inv_w2, *_base_and_rest(u))
 
 
 def form_balanced(block: RowBlock, view: MatrixView, x: FloatArray) -> AnswerRows:
     """The block's rows of diag(x) C diag(x), without those whose weight is 0."""
-    return _form(block, view, _kernels.rescale, x)
+    return _form(block, view, kernels.rescale, x)

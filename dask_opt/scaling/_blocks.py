@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dask_opt import BoolArray, FloatArray, InputError, IntArray, Map, check_count
-from dask_opt.scaling import _kernels
+from dask_opt.scaling._lazy_kernels import kernels
 from dask_opt.scaling._matrix import as_weights
 
 #: ``task(block, *args)``, such as the functions of `_block_tasks`.
@@ -89,7 +89,10 @@ class CsrRows(NamedTuple):
     def node_sums(self, first: int, view: MatrixView) -> FloatArray:
         """What these rows, which start at row `first`, add to the sum of each node."""
         out = np.zeros(view.nodes)
-        _kernels.add_sums(first, view.offset, *self[:3], out)
+        rows, own = CsrRows.stack([self], view.shape[1]), slice(first, first + self.indptr.size - 1)
+        out[own] = rows @ np.ones(view.shape[1])
+        if not view.symmetric:
+            out[view.offset :] = rows.T @ np.ones(rows.shape[0])
         return out
 
 
@@ -154,7 +157,7 @@ class RowBlock:
         self._rows = {}
 
     def rows(self, view: MatrixView) -> CsrRows:
-        key = _rows_key(view)
+        key = rows_key(view)
         if key not in self._rows:
             rows = _apply_view(self.first, self._read(), view)
             if self._weights is not None:
@@ -166,9 +169,9 @@ class RowBlock:
 
     def diagonal(self, view: MatrixView) -> tuple[IntArray, BoolArray]:
         """Where each row's diagonal entry is, or would be, and whether it is there."""
-        key = _rows_key(view)
+        key = rows_key(view)
         if key not in self._diagonal:
-            self._diagonal = {key: _kernels.diagonal_positions(self.first, *self.rows(view)[:2])}
+            self._diagonal = {key: kernels.diagonal_positions(self.first, *self.rows(view)[:2])}
         return self._diagonal[key]
 
     def edges(self, view: MatrixView) -> EdgeList:
@@ -184,11 +187,12 @@ class RowBlock:
 
     def half_rows(self, view: MatrixView) -> CsrRows:
         """Of a symmetric matrix, a copy of the rows with one of each two mirrored entries."""
-        halved = _kernels.halve(self.first, *self.rows(view)[:3], self.diagonal(view)[0])
+        halved = kernels.halve(self.first, *self.rows(view)[:3], self.diagonal(view)[0])
         return CsrRows(halved[0], halved[1], halved[2], None)
 
 
-def _rows_key(view: MatrixView) -> tuple[Any, ...]:
+def rows_key(view: MatrixView) -> tuple[Any, ...]:
+    """Views with the same key have the same entries."""
     return view.absolute, view.diagonal, view.ignore_diags, view.contacts, view.bounds
 
 
@@ -201,7 +205,7 @@ def _apply_view(first: int, rows: CsrRows, view: MatrixView) -> CsrRows:
         return CsrRows(indptr, indices, values, None)
     bounds = np.array(view.bounds if view.contacts != "all" else (0, max(view.shape)))
     chromosome = np.searchsorted(bounds, first + np.arange(indptr.size - 1), side="right")
-    rewritten = _kernels.filter_rows(
+    rewritten = kernels.filter_rows(
         first, indptr, indices, values,
         view.ignore_diags, bounds[chromosome - 1], bounds[chromosome], view.contacts != "trans",
         0 if view.diagonal is None else min(view.shape), view.diagonal or 0.0,

@@ -19,6 +19,7 @@ from dask_opt import (
 Callback = Callable[[int, float], object]
 
 MAX_ITERATIONS = {"newton": 1000, "admm": 20_000, "balance": 200}
+LINEAR_SOLVERS = ("auto", "factor", "cg", "dense")
 
 
 @dataclass(frozen=True)

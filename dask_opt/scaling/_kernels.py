@@ -9,7 +9,7 @@ are ``begin[i]:end[i]``, and column ``j`` is node ``offset + j``. They add to bo
 but only once for a diagonal entry, which must come first in its row. ``inv_w2`` is 1/W², or None.
 The multipliers are ``base + u``; ``base`` is None unless one float cannot hold enough digits.
 
-Nothing here uses fast-math, so every machine gives the same bits. The loops release the GIL.
+No loop over entries uses fast-math, so every machine gives the same bits. All release the GIL.
 """
 
 from typing import Any
@@ -292,23 +292,6 @@ def rescale(
 
 
 @jit_kernel
-def add_sums(
-    first: int, offset: int, indptr: Array, indices: Array, values: Array, out: Array
-) -> None:
-    """Add the row sums to `out`, and the column sums too if columns are nodes of their own."""
-    far_out = out[offset:]
-    for i in range(indptr.size - 1):
-        low, high = np.uint64(indptr[i]), np.uint64(indptr[i + 1])
-        total = 0.0
-        for k in range(low, high):
-            total += values[k]
-        out[first + i] += total
-        if offset:
-            for k in range(low, high):
-                far_out[indices[k]] += values[k]
-
-
-@jit_kernel
 def sample_edges(
     first: int, offset: int, begin: Array, end: Array, indices: Array,
     chance: Array, wanted: Array, seed: int,
@@ -327,3 +310,42 @@ def sample_edges(
             if draw < chance[other] and wanted[node]:
                 found.append(np.int64(backward))
     return np.array(found)
+
+
+# Only the driver sums vectors, so here the compiler may reorder a sum, to vectorise it.
+_vectorised = cached_jit(nogil=True, error_model="numpy", fastmath={"reassoc"})
+
+
+@_vectorised
+def dot(a: Array, b: Array) -> float:
+    """The inner product, in an order that does not depend on the BLAS or its threads."""
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@_vectorised
+def conjugate_step(
+    product: Array, diagonal: Array, inverse: Array, scale: Array,
+    x: Array, residual: Array, direction: Array, rho: float, floor: float,
+) -> tuple[float, int]:  # fmt: skip
+    """One step, in place, given S·`direction`. Returns the next rho, or 0 at a breakdown, and
+    how many items of `scale` times the residual are above `floor`."""
+    curvature = 0.0
+    for i in range(x.size):
+        product[i] += diagonal[i] * direction[i]
+        curvature += product[i] * direction[i]
+    if not curvature > 0:
+        return 0.0, 0
+    length, next_rho, above = rho / curvature, 0.0, 0
+    for i in range(x.size):
+        left = residual[i] - length * product[i]
+        residual[i] = left
+        next_rho += inverse[i] * left * left
+        above += abs(left * scale[i]) > floor
+    ratio = next_rho / rho
+    for i in range(x.size):
+        x[i] += length * direction[i]
+        direction[i] = inverse[i] * residual[i] + ratio * direction[i]
+    return next_rho, above

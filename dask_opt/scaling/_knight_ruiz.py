@@ -13,7 +13,7 @@ from dask_opt import FloatArray, Status
 from dask_opt.scaling import _block_tasks, _linear
 from dask_opt.scaling._control import MethodResult, SolveControl, SolverState
 from dask_opt.scaling._feasibility import FeasibilityTest
-from dask_opt.scaling._linear import dot
+from dask_opt.scaling._linear import plain_dot
 from dask_opt.scaling._problem import ScalingProblem, reciprocal
 
 #: The range of one step in log x.
@@ -95,10 +95,11 @@ def _newton_step(
         limit=5000,
         interrupted=control.out_of_time,
         box=BOX,
+        compiled=False,  # The products take nearly all the time, and may need no numba.
     )
     for length in (1.0, 0.3, 0.1, 0.01):
         trial = _evaluate(problem, x * np.exp(length * step))
-        change = (trial.sums - sums).sum() / 2 - length * dot(problem.targets, step)
+        change = (trial.sums - sums).sum() / 2 - length * plain_dot(problem.targets, step)
         if change < 0 or (change < 1e-13 * sums.sum() and trial.residual < residual):
             return trial
     return None

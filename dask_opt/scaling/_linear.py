@@ -5,68 +5,57 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import FloatArray, IntArray, cached_jit
-from dask_opt.scaling._kernels import Array
+from dask_opt import FloatArray, IntArray
+from dask_opt.scaling._lazy_kernels import kernels
 
 LinearMap = Callable[[FloatArray], FloatArray]
 
 
-# Only the driver sums vectors, so here the compiler may reorder a sum, to vectorise it.
-_vectorised = cached_jit(nogil=True, error_model="numpy", fastmath={"reassoc"})
-
-
-@_vectorised
-def dot(a: Array, b: Array) -> float:
+def dot(a: FloatArray, b: FloatArray) -> float:
     """The inner product, in an order that does not depend on the BLAS or its threads."""
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
+    return kernels.dot(a, b)
 
 
-@_vectorised
-def _conjugate_step(
-    product: Array, diagonal: Array, inverse: Array, scale: Array,
-    x: Array, residual: Array, direction: Array, rho: float, floor: float,
+def plain_dot(a: FloatArray, b: FloatArray) -> float:
+    """`dot` without numba."""
+    return float((a * b).sum())
+
+
+def _plain_step(
+    product: FloatArray, diagonal: FloatArray, inverse: FloatArray, scale: FloatArray,
+    x: FloatArray, residual: FloatArray, direction: FloatArray, rho: float, floor: float,
 ) -> tuple[float, int]:  # fmt: skip
-    """One step, in place, given S·`direction`. Returns the next rho, or 0 at a breakdown, and
-    how many items of `scale` times the residual are above `floor`."""
-    curvature = 0.0
-    for i in range(x.size):
-        product[i] += diagonal[i] * direction[i]
-        curvature += product[i] * direction[i]
-    if not curvature > 0:
+    """`_kernels.conjugate_step` without numba."""
+    product += diagonal * direction
+    if not (curvature := plain_dot(product, direction)) > 0:
         return 0.0, 0
-    length, next_rho, above = rho / curvature, 0.0, 0
-    for i in range(x.size):
-        left = residual[i] - length * product[i]
-        residual[i] = left
-        next_rho += inverse[i] * left * left
-        above += abs(left * scale[i]) > floor
-    ratio = next_rho / rho
-    for i in range(x.size):
-        x[i] += length * direction[i]
-        direction[i] = inverse[i] * residual[i] + ratio * direction[i]
-    return next_rho, above
+    residual -= rho / curvature * product
+    x += rho / curvature * direction
+    next_rho = plain_dot(preconditioned := inverse * residual, residual)
+    direction *= next_rho / rho
+    direction += preconditioned
+    return next_rho, int(np.count_nonzero(np.abs(residual * scale) > floor))
 
 
 def conjugate_gradients(
     multiply: LinearMap, diagonal: FloatArray, rhs: FloatArray,
     *, reduction: float, scale: FloatArray, floor: float, limit: int,
     interrupted: Callable[[], bool] = bool, box: tuple[float, float] | None = None,
+    compiled: bool = True,
 ) -> tuple[FloatArray, bool]:  # fmt: skip
     """Jacobi-preconditioned CG from zero; `multiply` applies S. Says if it ended within `limit`.
 
     It ends once the residual has shrunk by `reduction`, or `scale` times it is below `floor`,
-    or where it would leave the `box`.
+    or where it would leave the `box`. Unless `compiled`, it does without numba.
     """
     x, residual, inverse = np.zeros(rhs.size), rhs.copy(), 1 / diagonal
     direction = inverse * residual
-    rho = dot(direction, residual)
+    rho = (dot if compiled else plain_dot)(direction, residual)
+    step = kernels.conjugate_step if compiled else _plain_step
     goal = reduction**2 * rho
     for _ in range(limit):
         before = x.copy() if box else x
-        rho, above = _conjugate_step(
+        rho, above = step(
             multiply(direction), diagonal, inverse, scale, x, residual, direction, rho, floor
         )
         if box and (x.min() < box[0] or x.max() > box[1]):

@@ -9,9 +9,15 @@ from numpy.typing import ArrayLike
 
 from dask_opt import FloatArray, IntArray, Status, check_choice
 from dask_opt.scaling import _block_tasks
-from dask_opt.scaling._admm import LINEAR_SOLVERS, solve_admm
+from dask_opt.scaling._admm import solve_admm
 from dask_opt.scaling._blocks import BlockOperator, MatrixView, in_memory_operator
-from dask_opt.scaling._control import MAX_ITERATIONS, Callback, MethodResult, SolveControl
+from dask_opt.scaling._control import (
+    LINEAR_SOLVERS,
+    MAX_ITERATIONS,
+    Callback,
+    MethodResult,
+    SolveControl,
+)
 from dask_opt.scaling._feasibility import FeasibilityTest, InfeasibilityCertificate
 from dask_opt.scaling._matrix import as_matrix
 from dask_opt.scaling._newton import solve_newton

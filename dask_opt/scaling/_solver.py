@@ -117,13 +117,13 @@ class ScalingSolver(ABC):
         return Candidate(result, self._formula(result.vector), control.tol, test, self)
 
     def _form_in_memory(self, candidate: Candidate) -> InMemoryAnswer | None:
-        if candidate.formula is None:
+        if (formula := candidate.formula) is None:
             return None
         view = self.problem.view
         if candidate.result.formed is not None:
             matrix, objective = candidate.result.formed
         else:
-            parts = self.problem.operator.each(candidate.formula.apply)
+            parts = self.problem.operator.each(formula.task, formula.view, formula.vector)
             matrix = CsrRows.stack([part.rows for part in parts], view.shape[1])
             objective = sum(part.objective for part in parts)
         return InMemoryAnswer(matrix, objective, CsrRows.from_csr(matrix).node_sums(0, view))

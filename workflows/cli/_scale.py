@@ -1,5 +1,9 @@
 """The command ``scale``."""
 
+import atexit
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Annotated, Any
 
 import typer
@@ -11,8 +15,21 @@ def _switch(name: str, text: str) -> Any:
     return typer.Option(name, help=text, show_default=False)
 
 
+@contextmanager
+def _fewer_collections() -> Iterator[None]:
+    """Searching fresh modules for garbage, on the way in and out, is much of a small run."""
+    atexit.register(gc.freeze)
+    before = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
+
+
 @job_command
 @matrix_flags
+@_fewer_collections()
 def scale(
     inputs: Annotated[
         list[str] | None,

@@ -2,32 +2,17 @@
 
 import re
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from dask_opt import FloatArray, InputError, IntArray
-from dask_opt.scaling import CsrRows, jit_kernel
-from dask_opt.storage import Bins, atomic_path
+from dask_opt import FloatArray, InputError
+from dask_opt.scaling import CsrRows
+from dask_opt.storage import Bins
 
 #: Along each side of an image.
 MAX_PIXELS = 320
 _POSITION = r"(\d[\d,]{0,20}(?:\.\d+)?)\s*([kmg]?)b?"
-
-
-@jit_kernel
-def _paint(
-    first: int, indptr: IntArray, indices: IntArray, values: FloatArray, top: int, pixels: IntArray,
-    step: int, bottom: int, image: FloatArray,
-) -> None:  # fmt: skip
-    for i in range(max(0, top - first), min(indptr.size - 1, bottom - first)):
-        line, pixel, total = image[(first + i - top) // step], 0, 0.0
-        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            if pixels[indices[k]] != pixel:
-                line[pixel] += total
-                pixel, total = pixels[indices[k]], 0.0
-            total += abs(values[k])
-        line[pixel] += total
 
 
 @dataclass(frozen=True)
@@ -48,10 +33,13 @@ class HeatmapWindow:
         """These rows' share of the image."""
         down, across = _pixel_starts(self.rows), _pixel_starts(self.columns)
         # Columns outside the window go to a last pixel, which is cut off.
-        pixels = np.full(columns, len(across), np.uint16)
+        pixels = np.full(columns, len(across), np.int32)
         pixels[across.start : across.stop] = np.arange(len(self.columns)) // across.step
-        image = np.zeros((len(down), len(across) + 1))
-        _paint(first, *rows[:3], down.start, pixels, down.step, down.stop, image)
+        # The rows of one line of pixels become one sparse row, whose repeated entries add up.
+        cuts = rows.indptr[np.clip(np.array([*down, down.stop]) - first, 0, rows.indptr.size - 1)]
+        inside = slice(cuts[0], cuts[-1])
+        entries = np.abs(rows.values[inside]), pixels.take(rows.indices[inside]), cuts - cuts[0]
+        image = csr_array(entries, (len(down), len(across) + 1)).toarray()
         heights, widths = (np.diff([*starts, starts.stop]) for starts in (down, across))
         return image[:, :-1] / np.outer(heights, widths)
 
@@ -102,47 +90,3 @@ def choose_window(shape: tuple[int, int], bins: Bins | None, region: str | None)
         return HeatmapWindow(rows, columns, "" if bins is None else "bin")
     extent = bins.start[rows[0]] / 1e6, bins.end[rows[-1]] / 1e6
     return HeatmapWindow(rows, columns, f"{bins.names[bins.chrom[rows[0]]]} (Mb)", extent)
-
-
-def _drawable(text: str) -> str:
-    """A user's text, with escapes for the characters that the font cannot draw."""
-    from matplotlib.font_manager import FontProperties, findfont, get_font
-
-    known = get_font(findfont(FontProperties())).get_charmap() if not text.isascii() else None
-    return "".join(
-        c if c.isprintable() and (known is None or ord(c) in known) else ascii(c)[1:-1]
-        for c in text
-    )
-
-
-def save_png(path: Path, title: str, heatmaps: Heatmaps) -> None:
-    """Save the images side by side, on log scales from black for zero to yellow."""
-    from matplotlib import colormaps
-    from matplotlib.colors import LogNorm
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import LogFormatter, NullLocator
-
-    window, images = heatmaps.window, heatmaps.images
-    figure = Figure(figsize=(10.4, 4.7))
-    figure.subplots_adjust(left=0.07, right=0.96, bottom=0.11, top=0.87, wspace=0.2)
-    figure.suptitle(_drawable(title), parse_math=False)
-    across = window.extent or (window.columns.start, window.columns.stop)
-    down = window.extent or (window.rows.start, window.rows.stop)
-    colours = colormaps["inferno"].with_extremes(bad="black")
-    for axes, (name, image) in zip(figure.subplots(1, len(images)), images.items(), strict=True):
-        positive = image[image > 0]
-        low, high = np.quantile(positive, [0.01, 0.999]) if positive.size else (1.0, 1.0)
-        shown = axes.imshow(
-            image, cmap=colours, norm=LogNorm(low / 2, high), interpolation="nearest",
-            extent=(*across, *down[::-1]), aspect="auto",
-        )  # fmt: skip
-        axes.set_title(name)
-        axes.set_xlabel(_drawable(window.axis or "column"), parse_math=False)
-        axes.set_ylabel(_drawable(window.axis or "row"), parse_math=False)
-        # Plain numbers, since typesetting powers of ten takes longer than most solves.
-        bar = figure.colorbar(shown, format=LogFormatter() if high > 50 * low else "%.3g")
-        bar.ax.yaxis.set_minor_locator(NullLocator())
-        if high <= 50 * low:
-            bar.set_ticks(np.geomspace(low / 2, high, 4).tolist())
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=100, pil_kwargs={"compress_level": 1})

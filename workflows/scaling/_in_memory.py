@@ -1,11 +1,12 @@
 """Scaling a matrix that fits in one process."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 from scipy.sparse import csr_array
 
-from dask_opt.scaling import CsrRows, check_shape, in_memory_operator
+from dask_opt.scaling import BlockOperator, CsrRows, SciPyOperator, check_shape, in_memory_operator
 from dask_opt.storage import check_vectors, load_matrix, write_store
 from dask_opt.workflows.jobs import JobContext
 from dask_opt.workflows.scaling._heatmaps import Heatmaps, HeatmapWindow, choose_window
@@ -18,6 +19,8 @@ from dask_opt.workflows.scaling._summary import AxisLabels, SolveSummary, show_h
 
 #: A solve keeps at least this many numbers for each row and each column.
 _VECTORS = 8
+#: Up to this many nonzeros, SciPy has balanced a matrix before numba has loaded its loops.
+UNCOMPILED_ENTRIES = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class InMemoryJob:
             shape = check_shape(loaded.matrix.shape)
             settings, matched = match_targets(settings, axes)
             window = choose_window(shape, axes.bins, settings.region)
-            with in_memory_operator(loaded.matrix, loaded.weights) as operator:
+            with self._operator(loaded) as operator:
                 solver = settings.solver(operator, shape, axes.bins)
                 solution = solver.solve(control, axes.name_row)
         matrix = None if solution.answer is None else solution.answer.matrix
@@ -79,6 +82,11 @@ class InMemoryJob:
         return ScaledMatrix(
             matrix, summarise(settings, solution, axes, heatmaps), loaded.reading + matched
         )
+
+    def _operator(self, loaded: LoadedMatrix) -> AbstractContextManager[BlockOperator]:
+        if self.settings.method == "balance" and loaded.matrix.nnz <= UNCOMPILED_ENTRIES:
+            return nullcontext(SciPyOperator(loaded.matrix))
+        return in_memory_operator(loaded.matrix, loaded.weights)
 
     def write(self, scaled: ScaledMatrix) -> dict[str, Any]:
         store = None

@@ -7,8 +7,8 @@ from typing import Any
 from dask_opt.storage import MatrixStore, write_atomically
 from dask_opt.storage.matrix import Annotations, json_value
 from dask_opt.workflows.scaling._exports import export
-from dask_opt.workflows.scaling._heatmaps import save_png
 from dask_opt.workflows.scaling._inputs import MatrixInput
+from dask_opt.workflows.scaling._picture import save_png
 from dask_opt.workflows.scaling._settings import ScaleSettings
 from dask_opt.workflows.scaling._summary import SolveSummary
 

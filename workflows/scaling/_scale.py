@@ -12,10 +12,8 @@ from dask_opt.storage import MatrixInfo, is_store
 from dask_opt.storage.runs import claim_directory
 from dask_opt.storage.text import ReadOptions, list_names
 from dask_opt.workflows import RunKeywords, RunOptions, print_message
-from dask_opt.workflows.blocks import BLOCK_SIZE
 from dask_opt.workflows.jobs import Job, JobsResult, print_job_messages, run_jobs
 from dask_opt.workflows.scaling._exports import write_collection
-from dask_opt.workflows.scaling._in_blocks import scale_in_blocks
 from dask_opt.workflows.scaling._in_memory import InMemoryJob
 from dask_opt.workflows.scaling._inputs import (
     Header,
@@ -207,9 +205,7 @@ def scale(
         collect_from=_fewest_to_collect(settings),
     )
     sizes = [info.nnz for _, info in items if isinstance(info, MatrixInfo)]
-    jobs = [
-        _make_job(*item, settings, run, sizes, blocks, block_size or BLOCK_SIZE) for item in items
-    ]
+    jobs = [_make_job(*item, settings, run, sizes, blocks, block_size) for item in items]
     columns = ("objective", "residual", "iterations", "masked", "out")
     result = run_jobs(jobs, run, command="scale", columns=columns)
     print_job_messages(result.records, run)
@@ -252,7 +248,7 @@ def _works_in_blocks(settings: ScaleSettings) -> bool:
 
 def _make_job(
     item: MatrixInput, info: Header, settings: ScaleSettings, run: RunOptions,
-    sizes: list[int], blocks: bool | None, block_size: int,
+    sizes: list[int], blocks: bool | None, block_size: int | None,
 ) -> Job:  # fmt: skip
     """The job for one matrix, in memory or in blocks. `sizes` are the nonzeros of all inputs."""
     if not isinstance(info, MatrixInfo):
@@ -272,7 +268,11 @@ def _make_job(
             item, info, run, alone=len(sizes) == 1
         )
     if blocks:
-        return job(function=scale_in_blocks, args=(item, settings, block_size), on_driver=True)
+        from dask_opt.workflows.blocks import BLOCK_SIZE
+        from dask_opt.workflows.scaling._in_blocks import scale_in_blocks
+
+        arguments = item, settings, block_size or BLOCK_SIZE
+        return job(function=scale_in_blocks, args=arguments, on_driver=True)
     whole = InMemoryJob(item, settings)
     if run.external and info.nnz <= MAX_SENT_ENTRIES:
         return job(function=whole.solve, load=lambda: (whole.read(),), finish=whole.write)

@@ -19,7 +19,6 @@ from dask_opt.scaling import (
     SolveControl,
     SolverState,
     balance_solver,
-    nearest_solver,
 )
 from dask_opt.storage import Bins, read_table
 from dask_opt.storage.formats import as_vector
@@ -129,6 +128,8 @@ class ScaleSettings:
         view = MatrixView(shape, absolute=self.absolute)
         sums = {"target": self.target, "column_target": self.column_target}
         if self.method != "balance":
+            from dask_opt.scaling import nearest_solver
+
             view = dataclasses.replace(view, diagonal=0.0 if self.add_diagonal else None)
             mask_empty = bins is not None if self.mask_empty is None else self.mask_empty
             return nearest_solver(

@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 import tarfile
 import threading
 from functools import partial
@@ -232,3 +234,16 @@ def test_the_example_writes_nothing_into_another_commands_directory(cli, tmp_pat
     (tmp_path / "study.sqlite").touch()
     assert cli("scale", "--example", "contacts", "--out", tmp_path).status == 2
     assert [path.name for path in tmp_path.iterdir()] == ["study.sqlite"]
+
+
+def test_a_small_map_is_balanced_and_drawn_without_the_slow_imports(counts):
+    name = shutil.copy("map.cool", "染色体 $x$.cool")
+    script = (
+        "import sys; from dask_opt.workflows.cli import main; status = main(sys.argv[1:]); "
+        "slow = {'numba', 'matplotlib', 'pandas', 'dask', 'scipy.linalg'} & set(sys.modules); "
+        "sys.exit(str(slow) if slow else status)"
+    )
+    line = [sys.executable, "-Werror::UserWarning", "-c", script, "scale", name]
+    done = subprocess.run([*line, "--method", "balance"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert next(Path("runs/scale").glob("*.png")).read_bytes().startswith(b"\x89PNG")
