@@ -1,6 +1,6 @@
 """How well `tune` keeps a cluster busy, and what it costs a trial and the driver.
 
-python -m benchmarks.tuning [batches] [asynchronous] [overhead] [memory] [--quick]
+python -m benchmarks.tuning [PART ...] [--quick]
 """
 
 import argparse
@@ -14,6 +14,7 @@ from itertools import pairwise
 
 import numpy as np
 import psutil
+from distributed import Client, LocalCluster
 
 from benchmarks.common import print_table
 from dask_opt.bayes import Optimizer
@@ -44,10 +45,10 @@ def burning(seconds_of):
     return objective
 
 
-def busy(trials, start, end):
+def busy(trials, start, end, slots=WORKERS):
     """The share of the workers' time from `start` to `end` that was spent inside the objective."""
     inside = sum(max(0, min(t.finished, end) - max(t.started, start)) for t in trials)
-    return inside / (WORKERS * (end - start))
+    return inside / (slots * (end - start))
 
 
 def print_busy(name, trials):
@@ -116,12 +117,64 @@ def memory(client, quick):
     print_table(["up to batch", *ends], [[f"driver, MB, batches of {size}", *map(round, tenths)]])
 
 
+def sleeping(seconds):
+    def objective(params):
+        time.sleep(seconds)
+        return hartmann6(params)
+
+    return objective
+
+
+def dask_cluster(workers, threads):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 60}
+    return LocalCluster(n_workers=workers, threads_per_worker=threads, **options)
+
+
+def slots(quick):
+    """Start-up ends when the first slot gets its second trial."""
+    count = 64
+    with dask_cluster(2, count // 2) as cluster, Client(cluster) as client:
+        trials = run(client, sleeping(10), budget=320 if quick else 1000, asynchronous=True)
+    first, last = min(t.started for t in trials), max(t.finished for t in trials)
+    warm, drain = trials[count].started, max(t.started for t in trials)
+    spans = {
+        "from the 65th trial to the last start": (warm, drain),
+        "from the 65th trial to the end": (warm, last),
+        "from the first trial to the end": (first, last),
+    }
+    rows = [
+        [name, 100 * busy(trials, *span, count), span[1] - span[0]] for name, span in spans.items()
+    ]
+    print_table([f"{count} slots, {len(trials)} trials of 10 s", "busy, %", "seconds"], rows)
+
+
+def adaptive(quick):
+    """Dask's and tune's default settings. A fixed cluster's workers are there before the clock."""
+    Optimizer(hartmann6.space).prepare()  # Or the first run alone would load GPflow.
+    rows = []
+    for name, workers in ("adaptive, 0 to 8", 0), ("fixed, 8", 8):
+        with dask_cluster(workers, 1) as cluster, Client(cluster) as client:
+            if not workers:
+                cluster.adapt(minimum=0, maximum=8)
+            start = time.perf_counter()
+            trials = run(client, sleeping(2), budget=32 if quick else None)
+            seconds = time.perf_counter() - start
+        most = max(sum(u.started <= t.started < u.finished for u in trials) for t in trials)
+        rows.append([name, len(trials), most, seconds])
+    header = ["cluster", "trials", "most at once", "seconds", "ratio"]
+    print_table(header, [[*row, row[3] / rows[1][3]] for row in rows])
+
+
 def main():
-    parts = {part.__name__: part for part in (batches, asynchronous, overhead, memory)}
+    parts = {
+        part.__name__: part for part in (batches, asynchronous, overhead, memory, slots, adaptive)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--quick", action="store_true")
     arguments = parser.parse_args()
+    if arguments.parts in (["slots"], ["adaptive"]):
+        return parts[arguments.parts[0]](arguments.quick)
     if len(arguments.parts) == 1:
         with connect(RunOptions(workers=WORKERS)) as client:
             return parts[arguments.parts[0]](client, arguments.quick)
