@@ -1,4 +1,5 @@
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import yaml
 from distributed.cli import dask_scheduler, dask_worker
 
 import dask_opt
+from dask_opt.storage import read_study
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 needs_openssl = pytest.mark.skipif(not shutil.which("openssl"), reason="needs openssl")
@@ -119,3 +121,64 @@ def test_a_local_cluster_runs_under_the_images_configuration_and_a_broken_link(t
     }
     ran = run(sys.executable, "-c", code, cwd=tmp_path, env=os.environ | site)
     assert ran.returncode == 0, ran.stderr
+
+
+def test_the_slurm_script_has_the_settings_of_the_cluster_configuration():
+    script = runpy.run_path(DEPLOY / "slurm.py")
+    expected = yaml.safe_load((DEPLOY / "dask.yaml").read_text().replace("-", "_"))
+    pools = expected["distributed"].pop("nanny")["pre_spawn_environ"]
+    assert dask.config.collect_env(script["SETTINGS"]) == expected
+    assert dict.fromkeys(script["THREAD_POOLS"], 1) == pools
+    lifetimes = {"90": "5280s", "5:00": "270s", "04:00:00": "14280s", "1-2": "93480s"}
+    assert {text: script["lifetime"](text)[1] for text in lifetimes} == lifetimes
+
+
+#: A job's id is its process group. It is in the queue until its script ends.
+SLURM_STAND_INS = {
+    "sbatch": """
+        cp "$2" job-$$.sh
+        setsid sh -c 'touch queue/$$; echo $$ >id; bash "$0"; rm queue/$$' job-$$.sh >>log 2>&1 &
+        until [ -s id ]; do sleep 0.05; done; cat id; rm id""",
+    "squeue": "ls queue",
+    "scancel": "for job; do kill -TERM -$job; rm -f queue/$job; done",
+}
+#: The first trial ends its own job, as a wall time would.
+DOOMED_OBJECTIVE = """
+import os, signal, time
+
+def loss(params):
+    if not os.path.exists("ended"):
+        open("ended", "w").close()
+        (job,) = os.listdir("queue")
+        os.remove(f"queue/{job}")
+        os.killpg(int(job), signal.SIGKILL)
+        time.sleep(60)
+    return params["x"]
+"""
+
+
+@needs_openssl
+@pytest.mark.skipif(sys.platform != "linux", reason="needs setsid")
+def test_a_spooled_copy_of_the_slurm_script_replaces_a_job_that_ends(certs, tmp_path):
+    if not find_spec("dask_jobqueue"):
+        pytest.skip("needs dask-jobqueue")
+    tools = {name: f"#!/bin/sh\n{text}\n" for name, text in SLURM_STAND_INS.items()}
+    source = (DEPLOY / "slurm.py").read_text()
+    tools["slurm_script"] = source.replace("POLL_SECONDS = 30", "POLL_SECONDS = 1")
+    for folder in ("bin", "queue"):
+        (tmp_path / folder).mkdir()
+    for name, text in tools.items():
+        (tmp_path / "bin" / name).write_text(text)
+        (tmp_path / "bin" / name).chmod(0o755)
+    (tmp_path / "doomed.py").write_text(DOOMED_OBJECTIVE)
+    (tmp_path / "a.toml").write_text(
+        '[objective]\nfunction = "doomed:loss"\n[space]\nx = { low = 0, high = 1 }\n'
+    )
+    path = os.pathsep.join([str(tmp_path / "bin"), os.path.dirname(sys.executable), os.defpath])
+    flags = ["--certs", certs, "--interface=lo", "--replace-jobs", "--"]
+    command = ["tune", "a.toml", "--budget=1", "--strategy=random", "--out=run"]
+    ran = run("slurm_script", *flags, *command, cwd=tmp_path, env=os.environ | {"PATH": path})
+    assert ran.returncode == 0, ran.stderr
+    (trial,) = read_study(tmp_path / "run").trials
+    assert (trial.state, trial.worker) == ("completed", "dask-opt-job2")
+    assert not any((tmp_path / "queue").iterdir())
