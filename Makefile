@@ -8,10 +8,10 @@ BIN := $(VENV)/bin
 # The pinned versions are those of Python 3.11, and pybullet has wheels only there.
 ON_3_11 = $(shell $(BIN)/python -c 'import sys; print("yes" * (sys.version_info < (3, 12)))')
 PIP = $(BIN)/python -m pip install --quiet $(if $(ON_3_11),--constraint constraints.txt)
-EXTRAS = dev,hic,rl,cvxpy,optuna$(if $(ON_3_11),$(COMMA)bullet)
+EXTRAS = dev,hic,http,rl,cvxpy,optuna$(if $(ON_3_11),$(COMMA)bullet)
 COMMA := ,
 
-.PHONY: install demo test lint bench-tools peers constraints clean
+.PHONY: install demo test test-s3 lint bench-tools peers constraints clean
 
 install: $(VENV)/.installed
 
@@ -20,6 +20,9 @@ demo: install
 
 test: $(VENV)/.tools
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-s3: $(VENV)/s3
+	PYTHONPATH=$(abspath $(VENV)/s3) $(BIN)/python -m pytest tests/storage/test_urls.py
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
@@ -34,8 +37,10 @@ peers:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --requirement benchmarks/peers.txt
 
-constraints: bench-tools
-	$(BIN)/python -m pip list --format freeze --exclude dask-opt --exclude pip > constraints.txt
+constraints: bench-tools $(VENV)/s3
+	{ $(BIN)/python -m pip list --format freeze --exclude dask-opt --exclude pip; \
+	  $(BIN)/python -m pip list --format freeze --path $(VENV)/s3; } \
+		| awk -F== '!seen[tolower($$1)]++' | sort -f -t= -k1,1 > constraints.txt
 
 clean:
 	rm -rf $(VENV) .venv-peers build dist *.egg-info
@@ -53,3 +58,10 @@ $(VENV)/.tools: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing dask-opt, its extras and the test tools into $(VENV)."
 	$(PIP) --editable '.[$(EXTRAS)]'
 	@touch $@ $(VENV)/.installed
+
+# botocore needs an older python-dateutil than constraints.txt pins, so S3's packages live apart.
+$(VENV)/s3: $(VENV)/.tools
+	rm -rf $@
+	grep -v '^python-dateutil==' constraints.txt > $@.txt
+	$(BIN)/python -m pip install --quiet --target $@ $(if $(ON_3_11),--constraint $@.txt) \
+		s3fs 'moto[s3]' flask flask-cors

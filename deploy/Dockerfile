@@ -1,13 +1,15 @@
 # One image for the scheduler, the workers and the driver. From the root of the clone:
-#   docker build -f deploy/Dockerfile -t dask-opt:0.1.0 --build-arg EXTRAS=hic,rl .
+#   docker build -f deploy/Dockerfile -t dask-opt:0.1.0 --build-arg EXTRAS=hic,http,rl,s3 .
 FROM python:3.11-slim-bookworm AS build
-ARG EXTRAS=hic,rl
+ARG EXTRAS=hic,http,rl,s3
 WORKDIR /src
 COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY dask_opt dask_opt
 COPY storage storage
 COPY workflows workflows
-RUN python -m venv /opt/dask-opt \
+# botocore, of the s3 extra, needs an older python-dateutil than the pinned one.
+RUN sed -i '/^python-dateutil==/d' constraints.txt \
+    && python -m venv /opt/dask-opt \
     && /opt/dask-opt/bin/pip install --no-cache-dir -c constraints.txt ".${EXTRAS:+[$EXTRAS]}"
 
 FROM python:3.11-slim-bookworm

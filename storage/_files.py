@@ -14,16 +14,14 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from dask_opt import InputError
+from dask_opt.storage._remote_file import open_url
+from dask_opt.storage._secrets import hide_secrets
+from dask_opt.storage._urls import as_os_error, is_url, open_filesystem
 
 PathLike = str | os.PathLike[str]
 
 #: What a read raises on a damaged file, compressed or not.
 READ_ERRORS = (OSError, EOFError, zlib.error, lzma.LZMAError)
-
-
-def is_url(path: PathLike) -> bool:
-    """Whether fsspec, and not the operating system, must open `path`."""
-    return "://" in os.fspath(path)
 
 
 def describe_error(error: BaseException) -> str:
@@ -43,7 +41,8 @@ def open_binary(path: PathLike) -> Iterator[IO[bytes]]:
             file = stack.enter_context(_open_raw(os.fspath(path)))
             magic = peek_bytes(file, 10)
         except (OSError, ValueError, ImportError) as error:
-            raise InputError(f"{path}: cannot read this: {describe_error(error)}") from None
+            name = hide_secrets(os.fspath(path))
+            raise InputError(f"{name}: cannot read this: {describe_error(error)}") from None
         if magic.startswith(b"\x1f\x8b"):
             file = stack.enter_context(gzip.open(file))
         elif magic.startswith(b"BZh") and magic[4:] == b"1AY&SY":
@@ -54,24 +53,16 @@ def open_binary(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def _open_raw(path: str) -> Any:
-    if not is_url(path):
-        return open(path, "rb", buffering=1 << 16)
-    import fsspec
-
-    filesystem, inner = fsspec.url_to_fs(path)
-    if "memory" in filesystem.protocol:  # Its open files share one position and never close.
-        return io.BufferedReader(io.BytesIO(filesystem.cat_file(inner)))
-    return io.BufferedReader(filesystem.open(inner, "rb"), 1 << 16)
+    return open_url(path) if is_url(path) else open(path, "rb", buffering=1 << 16)
 
 
 def file_size(path: PathLike) -> int:
     """The bytes of a file or URL as it is stored, or 0 if the server does not say."""
     if not is_url(path):
         return os.path.getsize(path)
-    import fsspec
-
-    filesystem, inner = fsspec.url_to_fs(os.fspath(path))
-    return int(filesystem.size(inner) or 0)
+    filesystem, inner = open_filesystem(os.fspath(path))
+    with as_os_error():
+        return int(filesystem.size(inner) or 0)
 
 
 def peek_bytes(file: IO[bytes], size: int) -> bytes:

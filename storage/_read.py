@@ -10,8 +10,14 @@ from typing import Any, Unpack
 from scipy.sparse import csr_array
 
 from dask_opt import InputError
-from dask_opt.storage._files import PathLike, file_size, is_url
+from dask_opt.storage._files import PathLike, file_size
 from dask_opt.storage._limits import check_memory
+from dask_opt.storage._secrets import hide_secrets
+from dask_opt.storage._urls import (
+    is_url,
+    split_part,
+    split_query,
+)
 from dask_opt.storage.formats import (
     STORE_FORMAT,
     MatrixFormat,
@@ -188,7 +194,11 @@ def describe_matrix(source: PathLike, **selection: Unpack[Selection]) -> MatrixI
         return describe_without_reading(format.name, request, size)
     with _open_source(format, request) as opened:
         if format is STORE_FORMAT or format.name == "zarr":
-            marks = (f"{path.rstrip('/')}/{name}" for name in ("zarr.json", ".zgroup", ".zarray"))
+            folder, query = split_query(path)
+            marks = (
+                f"{folder.rstrip('/')}/{name}{query}"
+                for name in ("zarr.json", ".zgroup", ".zarray")
+            )
             path = next((mark for mark in marks if is_url(path) or os.path.exists(mark)), path)
         return MatrixInfo(
             opened.format,
@@ -210,14 +220,9 @@ def parse_source(
     **options: Unpack[ReadKeywords],
 ) -> MatrixRequest:
     """Split ``FILE::PART``, and fetch a matrix of the collection."""
-    path, part = os.fspath(source), None
+    path, part = split_part(hide_secrets(os.fspath(source)))
     if resolution is not None and (resolution != int(resolution) or resolution < 1):
         raise InputError(f"{path}: the resolution must be a positive integer, not {resolution!r}")
-    head, mark, tail = path.rpartition("::")
-    # fsspec chains URLs with the same mark, as in zip://a.mtx::archive.zip.
-    chained = "://" in tail or (head.startswith(("zip://", "tar://")) and mark not in head)
-    if mark and not chained and not os.path.exists(path):
-        path, part = head, tail or None
     if path.lower().startswith(_COLLECTION) and not os.path.exists(path):
         from dask_opt.storage._suitesparse import fetch_suitesparse
 
@@ -227,7 +232,7 @@ def parse_source(
             f"{path}: no such file. For the matrix of the SuiteSparse collection, "
             f"write {_COLLECTION}{path}"
         )
-    bed_path = None if bed is None else os.fspath(bed)
+    bed_path = None if bed is None else hide_secrets(os.fspath(bed))
     return MatrixRequest(
         path,
         part,

@@ -1,23 +1,27 @@
 """Matrices of the SuiteSparse collection by name, downloaded once into a local cache."""
 
+import base64
 import http.client
 import os
 import re
 import shutil
+import tempfile
 import urllib.error
+import urllib.parse
 import urllib.request
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from dask_opt import InputError
 from dask_opt.storage._files import PathLike, atomic_path, describe_error
+from dask_opt.storage._remote_file import SPARE_BYTES
+from dask_opt.storage._secrets import hide_secrets, reveal_secrets
 from dask_opt.storage.text import read_text
 
 DEFAULT_URL = "https://sparse.tamu.edu"
 _NAME = r"[A-Za-z0-9_][\w.+-]{0,99}"
 _TIMEOUT_SECONDS = 60
-#: A download stops before it leaves less than this on the disk.
-_SPARE_BYTES = 1 << 28
 
 
 def fetch_suitesparse(
@@ -42,6 +46,7 @@ def fetch_suitesparse(
     if not re.fullmatch(f"({_NAME}/)?{_NAME}", name, re.ASCII):
         raise InputError(f"{name!r} is no name of a SuiteSparse matrix, such as HB/494_bus")
     base = (base_url or os.environ.get("DASK_OPT_SUITESPARSE_URL") or DEFAULT_URL).rstrip("/")
+    base = hide_secrets(base)
     if not base.startswith(("http://", "https://")):
         raise InputError(f"{base}: the collection's address must start with http:// or https://")
     folder = _cache_folder(cache) / "suitesparse"
@@ -65,7 +70,16 @@ def fetch_suitesparse(
 def _cache_folder(given: PathLike | None) -> Path:
     if chosen := given or os.environ.get("DASK_OPT_CACHE"):
         return Path(chosen).expanduser().absolute()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dask-opt")
+    with suppress(OSError, RuntimeError):  # There may be no home, or none that can be written.
+        usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dask-opt")
+        usual.mkdir(parents=True, exist_ok=True)
+        return usual
+    spare = Path(tempfile.gettempdir(), f"dask-opt-cache-{os.getuid()}")
+    with suppress(OSError):
+        spare.mkdir(mode=0o700, exist_ok=True)
+        if spare.lstat().st_uid == os.getuid():  # Another user could plant matrices in theirs.
+            return spare
+    raise InputError("there is no place for downloads. Name a folder in DASK_OPT_CACHE.")
 
 
 def _with_group(name: str, base: str, folder: Path) -> str:
@@ -118,11 +132,22 @@ def _download(url: str, path: Path, check: Callable[[Path], object]) -> bool:
     return True
 
 
+def _request(url: str) -> urllib.request.Request:
+    """urllib takes a mirror's login only as a header."""
+    parts = urllib.parse.urlsplit(reveal_secrets(url))
+    login, _, host = parts.netloc.rpartition("@")
+    request = urllib.request.Request(parts._replace(netloc=host).geturl())
+    if login:
+        encoded = base64.b64encode(urllib.parse.unquote_to_bytes(login)).decode()
+        request.add_unredirected_header("Authorization", f"Basic {encoded}")
+    return request
+
+
 def _transfer(url: str, path: Path) -> None:
-    room = shutil.disk_usage(path.parent).free - _SPARE_BYTES
+    room = shutil.disk_usage(path.parent).free - SPARE_BYTES
     try:
         with (
-            urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as reply,
+            urllib.request.urlopen(_request(url), timeout=_TIMEOUT_SECONDS) as reply,
             open(path, "wb") as file,
         ):
             expected = reply.length or 0

@@ -12,8 +12,15 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
 from dask_opt import InputError
-from dask_opt.storage._files import PathLike, atomic_path, describe_error, is_url
+from dask_opt.storage._files import PathLike, atomic_path, describe_error
 from dask_opt.storage._read import Selection, convert_matrix, parse_source
+from dask_opt.storage._secrets import hide_secrets
+from dask_opt.storage._urls import (
+    as_os_error,
+    is_url,
+    make_folders,
+    open_filesystem,
+)
 from dask_opt.storage.formats import (
     COOL_FORMAT,
     damage_as_input_error,
@@ -193,14 +200,14 @@ def _destination(path: str) -> Iterator[Path]:
         with atomic_path(path) as scratch:
             yield scratch
         return
-    import fsspec
-
     with tempfile.TemporaryDirectory() as folder:
         yield (scratch := Path(folder, "matrix" + Path(path).suffix))
         try:
-            filesystem, inner = fsspec.url_to_fs(path)
-            filesystem.makedirs(inner.rpartition("/")[0] or "/", exist_ok=True)
-            filesystem.put_file(str(scratch), inner + ".partial")
-            filesystem.mv(inner + ".partial", inner)
-        except (OSError, ValueError, ImportError, NotImplementedError) as error:
-            raise InputError(f"{path}: cannot write this: {describe_error(error)}") from None
+            filesystem, inner = open_filesystem(path)
+            make_folders(filesystem, inner.rpartition("/")[0] or filesystem.root_marker or inner)
+            with as_os_error():
+                filesystem.put_file(str(scratch), inner + ".partial")
+                filesystem.mv(inner + ".partial", inner)
+        except OSError as error:
+            cause = describe_error(error)
+            raise InputError(f"{hide_secrets(path)}: cannot write this: {cause}") from None

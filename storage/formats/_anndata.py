@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from dask_opt.storage import check_memory, check_size
+from dask_opt.storage import check_memory, check_size, is_url
 from dask_opt.storage.formats._source import (
     MatrixRequest,
     MatrixSource,
@@ -16,14 +16,31 @@ from dask_opt.storage.formats._source import (
     range_reader,
     read_offsets,
 )
-from dask_opt.storage.matrix import EntryBatch
+from dask_opt.storage.matrix import EntryBatch, folder_at
+
+
+class _RemoteFiles(dict[str, Any]):
+    """A folder's files, fetched as zarr asks for them. zarr's own URLs cannot carry a signature."""
+
+    def __init__(self, url: str) -> None:
+        self._folder = folder_at(url)
+
+    def __missing__(self, key: str) -> Any:
+        from zarr.buffer import default_buffer_prototype
+
+        if (content := self._folder.get(key)) is None:
+            raise KeyError(key)
+        return default_buffer_prototype().buffer.from_bytes(content)
 
 
 @contextmanager
 def open_zarr(request: MatrixRequest) -> Iterator[MatrixSource]:
     import zarr
 
-    yield _source(zarr.open(request.path, mode="r"), request)
+    store: Any = request.path
+    if is_url(store):
+        store = zarr.storage.MemoryStore(_RemoteFiles(store), read_only=True)
+    yield _source(zarr.open(store, mode="r"), request)
 
 
 @contextmanager

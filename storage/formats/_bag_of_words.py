@@ -8,7 +8,14 @@ from itertools import islice
 from scipy.sparse import csr_array, vstack
 
 from dask_opt import InputError
-from dask_opt.storage import PathLike, check_memory, check_size, is_url
+from dask_opt.storage import (
+    PathLike,
+    check_memory,
+    check_size,
+    file_name,
+    is_url,
+    list_folder,
+)
 from dask_opt.storage.formats._source import whole_numbers
 from dask_opt.storage.matrix import EntryBatch, LabelledMatrix, assemble_row_blocks
 from dask_opt.storage.text import ReadNotes, TextFile, open_text, quote_for_message
@@ -20,10 +27,10 @@ _COUNT = re.compile(r"[0-9]{1,18}")
 
 def is_bag_of_words(path: PathLike) -> bool:
     """Whether a file is named like one, or starts with three lone counts and then a triplet."""
-    name = os.path.basename(path).lower()
+    name = file_name(path).lower()
     if re.fullmatch(r"docword([._-].*)?\.txt(\.gz|\.bz2|\.xz)?", name):
         return True
-    if not os.path.isfile(path):
+    if not os.path.isfile(path) and not is_url(path):
         return False
     try:
         with open_text(path, lenient=True) as file:
@@ -34,13 +41,17 @@ def is_bag_of_words(path: PathLike) -> bool:
 
 
 def find_vocabulary(path: PathLike) -> str | None:
-    """The vocab file beside a local docword file, if there is one."""
+    """The vocab file beside a docword file, if there is one."""
     folder, name = os.path.split(os.fspath(path))
-    if is_url(path) or not os.path.isdir(folder or ".") or not name.lower().startswith("docword"):
+    if not name.lower().startswith("docword"):
         return None
     packed = r"\.(gz|bz2|xz)$"
     wanted = re.sub(packed, "", "vocab" + name.lower().removeprefix("docword"))
-    for other in sorted(os.listdir(folder or ".")):
+    try:
+        _, others = list_folder(folder or ".")
+    except OSError:  # A web server need not list its folders.
+        return None
+    for other in sorted(others):
         if re.sub(packed, "", other.lower()) == wanted:
             return os.path.join(folder, other)
     return None

@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from itertools import islice
 
+from dask_opt.storage import file_name
 from dask_opt.storage.formats._source import MatrixRequest, open_hdf5
 from dask_opt.storage.text import open_text, to_number
 
@@ -33,7 +34,7 @@ def refuse_unsupported(request: MatrixRequest, head: bytes) -> None:
     """Name a format that we do not read, and its converter. A layout that is given goes first."""
     if request.part is not None:
         return
-    name = request.path.lower()
+    name = file_name(request.path).lower()
     found = [
         (format, converter)
         for suffix, magic, format, converter in _UNSUPPORTED
@@ -64,7 +65,7 @@ def _has(request: MatrixRequest, key: str) -> bool:
 
 def kind_of_text(request: MatrixRequest) -> str | None:
     """``"pairs"`` or ``"bg2"``, if the name or the first lines show it."""
-    if re.search(r"\.pairs(am)?" + _COMPRESSED, request.path.lower()):
+    if re.search(r"\.pairs(am)?" + _COMPRESSED, file_name(request.path).lower()):
         return "pairs"
     with open_text(request.path, encoding=request.options.encoding, lenient=True) as file:
         lines = [line[:1000].strip() for _, line in islice(file, 30)]

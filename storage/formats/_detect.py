@@ -14,7 +14,17 @@ from pathlib import Path
 from tokenize import TokenError
 
 from dask_opt import InputError, check_choice
-from dask_opt.storage import READ_ERRORS, PathLike, describe_error, is_url, open_binary
+from dask_opt.storage import (
+    READ_ERRORS,
+    PathLike,
+    describe_error,
+    file_name,
+    hide_secrets,
+    is_folder,
+    is_url,
+    open_binary,
+    walk_folder,
+)
 from dask_opt.storage.formats import _contact_formats, _matrix_market, _rutherford_boeing
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource
 from dask_opt.storage.matrix import folder_at, is_store
@@ -172,7 +182,7 @@ def _format_of_folder(path: str) -> MatrixFormat | None:
         return None
     if is_store(path):
         return STORE_FORMAT
-    if path.rstrip("/").lower().endswith(".zarr") or os.path.isdir(path):
+    if file_name(path).lower().endswith(".zarr") or is_folder(path):
         with damage_as_input_error(path, "zarr"):
             folder = folder_at(path)
             marks = [mark for name in _ZARR_MARKS if (mark := folder.get(name)) is not None]
@@ -186,14 +196,15 @@ def _format_of_folder(path: str) -> MatrixFormat | None:
 
 
 def _format_by_name(path: str) -> MatrixFormat | None:
+    name = file_name(path).lower()
     for format in _FORMATS:
-        if format.suffix and re.search(rf"\.({format.suffix})(\.gz|\.bz2|\.xz)?$", path.lower()):
+        if format.suffix and re.search(rf"\.({format.suffix})(\.gz|\.bz2|\.xz)?$", name):
             return format
     return None
 
 
 def find_matrices(folder: PathLike) -> list[str]:
-    """The matrix files and stores in a local folder and below it, by their names, sorted.
+    """The matrix files and stores in a folder and below it, by their names, sorted.
 
     Hidden files, and companions such as .bed and .KRnorm files, are left out.
 
@@ -206,10 +217,18 @@ def find_matrices(folder: PathLike) -> list[str]:
     >>> [Path(path).name for path in find_matrices(folder)]
     ['a.mtx', 'b.matrix']
     """
-    if not os.path.isdir(folder):
+    folder = hide_secrets(os.fspath(folder))
+    if not is_url(folder) and not os.path.isdir(folder):
         raise InputError(f"{folder}: no such folder")
+    try:
+        return _matrices_below(folder)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot list this: {describe_error(error)}") from None
+
+
+def _matrices_below(folder: str) -> list[str]:
     found = []
-    for place, folders, files in os.walk(folder):
+    for place, folders, files in walk_folder(folder):
         if place.lower().endswith(".zarr") or set(_ZARR_MARKS) & set(files):
             found.append(place)
             folders.clear()

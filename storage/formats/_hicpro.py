@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_opt import BoolArray, InputError
-from dask_opt.storage import MAX_SIDE, file_size, is_url, open_binary
+from dask_opt.storage import MAX_SIDE, file_name, file_size, is_url, open_binary, split_query
 from dask_opt.storage.formats._bed import BinList, read_bed
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool, whole_numbers
 from dask_opt.storage.formats._triplets import BYTES_PER_LINE, Triplets, warn_of_index_base
@@ -70,7 +70,7 @@ def _choose_base(
     used: BoolArray, fractional: bool,
 ) -> int:  # fmt: skip
     """0 or 1, for a matrix that fits its bins either way. `used` marks the numbers in it."""
-    iced = fractional or "_iced" in posixpath.basename(request.path).lower()
+    iced = fractional or "_iced" in file_name(request.path).lower()
     if bed.first == 1 and not iced and not lines.from_cooler:
         notes.choices.append("counted from 1, as its bins are")
         return 1
@@ -113,16 +113,17 @@ def _raw_folder(folder: str) -> str:
 
 
 def _find_bed(request: MatrixRequest) -> str:
+    location, query = split_query(request.path)
     if given := request.bed or request.part:
-        beside = posixpath.join(posixpath.dirname(request.path), given)
+        beside = posixpath.join(posixpath.dirname(location), given) + query
         return given if _exists(given) or not _exists(beside) else beside
-    folder, name = posixpath.split(request.path)
+    folder, name = posixpath.split(location)
     stem = re.sub(r"\.matrix(\.\w+)?$", "", name, flags=re.IGNORECASE)
     sample = stem.removesuffix("_iced")
     for place in (folder, _raw_folder(folder)):
         for base in (f"{sample}_abs", stem, sample):
             for suffix in (".bed", ".bed.gz", ".BED"):
-                if _exists(path := posixpath.join(place, base + suffix)):
+                if _exists(path := posixpath.join(place, base + suffix + query)):
                     return path
     raise request.error(
         f"its bins are missing: neither {sample}_abs.bed nor {stem}.bed is beside it. "

@@ -5,7 +5,6 @@ The file does not say which it is, so its name and its entries must.
 """
 
 import math
-import posixpath
 import re
 import warnings
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dask_opt import FloatArray, IntArray
-from dask_opt.storage import check_memory, check_size
+from dask_opt.storage import check_memory, check_size, file_name
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool
 from dask_opt.storage.formats._triplets import BYTES_PER_LINE, Triplets
 from dask_opt.storage.matrix import Bins, EntryBatch, MatrixInfo, Mirror
@@ -44,7 +43,7 @@ class _Name(NamedTuple):
 
 
 def _parse_name(path: str) -> _Name:
-    name = re.sub(_SUFFIXES, "", posixpath.basename(path), flags=re.IGNORECASE)
+    name = re.sub(_SUFFIXES, "", file_name(path), flags=re.IGNORECASE)
     resolution = None
     if match := re.search(_RESOLUTION, name, re.IGNORECASE):
         resolution = round(float(match[1]) * (1000 if match[2] in "kK" else 10**6)) or None
@@ -169,7 +168,7 @@ def describe_without_reading(format: str, request: MatrixRequest, size: int) -> 
     symmetric = within or request.part == "triangle" or format == "bg2"
     symmetric = symmetric if request.options.triangle is None else request.options.triangle
     nnz = size // BYTES_PER_LINE * (2 if symmetric else 1)
-    if request.path.lower().endswith((".gz", ".bz2", ".xz")):
+    if file_name(request.path).lower().endswith((".gz", ".bz2", ".xz")):
         nnz *= 4
     named = within and name.chromosomes is not None and name.chromosome.lower().startswith("chr")
     chromosomes = (name.chromosome,) if named else ()

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from dask_opt import InputError, IntArray
-from dask_opt.storage import check_memory, check_size, is_url, open_binary
+from dask_opt.storage import check_memory, check_size, collect_in_reader, is_url, open_binary
 from dask_opt.storage.matrix import Bins, EntryBatch, Mirror, expand_offsets
 from dask_opt.storage.text import NumberBlock, ReadNotes, ReadOptions
 
@@ -200,7 +200,7 @@ def open_hdf5(path: str) -> Iterator[Any]:
     import h5py
 
     if is_url(path) or path.lower().endswith((".gz", ".bz2", ".xz")):
-        with open_binary(path) as stream, h5py.File(stream, "r") as file:
+        with collect_in_reader(), open_binary(path) as stream, h5py.File(stream, "r") as file:
             yield file
     else:
         with h5py.File(path, "r") as file:

@@ -6,10 +6,23 @@ import shutil
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 from dask_opt import InputError
-from dask_opt.storage import PathLike, describe_error, is_url, sync_to_disk
+from dask_opt.storage import (
+    PathLike,
+    as_os_error,
+    describe_error,
+    hide_secrets,
+    is_http,
+    is_url,
+    make_folders,
+    open_filesystem,
+    reveal_secrets,
+    split_query,
+    sync_to_disk,
+)
 
 
 @dataclass(frozen=True)
@@ -84,10 +97,32 @@ class Folder:
 
 
 @dataclass(frozen=True)
+class _Connection:
+    """The file system of a URL. Only the URL is pickled, so a worker uses its own credentials."""
+
+    url: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Connection, (self.url,)
+
+    @cached_property
+    def filesystem(self) -> Any:
+        return open_filesystem(self.url)[0]
+
+    def address(self, path: str) -> str:
+        """A web address gets back its login, and its query, which must come last."""
+        return reveal_secrets(path + split_query(self.url)[1]) if is_http(path) else path
+
+
+@dataclass(frozen=True)
 class RemoteFolder(Folder):
     """A folder of any fsspec file system, which need not be able to rename."""
 
-    filesystem: Any
+    connection: _Connection
+
+    @property
+    def filesystem(self) -> Any:
+        return self.connection.filesystem
 
     def get(self, key: str) -> bytes | None:
         try:
@@ -111,7 +146,7 @@ class RemoteFolder(Folder):
         return [posixpath.basename(path.rstrip("/")) for path in paths]
 
     def make(self) -> None:
-        self._call("makedirs", self.path, exist_ok=True)
+        make_folders(self.filesystem, self.path)
 
     def sync(self) -> None:
         pass
@@ -132,8 +167,8 @@ class RemoteFolder(Folder):
             self.child(folder).make()
         for key in [*keys, marker]:
             try:
-                self.filesystem.cp_file(f"{other.path}/{key}", f"{self.path}/{key}")
-            except NotImplementedError:
+                self._call("cp_file", f"{other.path}/{key}", f"{self.path}/{key}")
+            except OSError:  # Not every file system can copy.
                 self.put(key, self._call("cat_file", f"{other.path}/{key}"))
         other.delete(marker)
         other.remove()
@@ -142,27 +177,21 @@ class RemoteFolder(Folder):
         self.filesystem.invalidate_cache()
         return [posixpath.relpath(path, self.path) for path in self._call("find", self.path)]
 
-    def _call(self, method: str, *args: Any, **options: Any) -> Any:
-        try:
-            return getattr(self.filesystem, method)(*args, **options)
-        except OSError:
-            raise
-        except NotImplementedError:
-            raise OSError("this kind of URL can only be read") from None
-        except Exception as error:  # Each of fsspec's back ends raises its own client's errors.
-            raise OSError(describe_error(error)) from error
+    def _call(self, method: str, path: str, *args: Any, **options: Any) -> Any:
+        with as_os_error():
+            return getattr(self.filesystem, method)(self.connection.address(path), *args, **options)
 
 
 def folder_at(url: PathLike) -> Folder:
     """The folder at a path or an fsspec URL, which means the same in any working directory."""
     if not is_url(url):
         return Folder(os.path.realpath(url))
-    import fsspec
-
+    url = hide_secrets(os.fspath(url))
     try:
-        filesystem, path = fsspec.url_to_fs(os.fspath(url))
-    except (ValueError, ImportError, OSError) as error:
+        filesystem, path = open_filesystem(url)
+    except OSError as error:
         raise InputError(f"{url}: cannot open this URL: {describe_error(error)}") from None
     if "file" in filesystem.protocol and not hasattr(filesystem, "fs"):
         return Folder(os.path.realpath(path))
-    return RemoteFolder(path.rstrip("/"), filesystem)
+    path = split_query(url)[0] if is_http(url) else path
+    return RemoteFolder(path.rstrip("/"), _Connection(url))

@@ -12,7 +12,14 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from dask_opt import InputError, IntArray
-from dask_opt.storage import PathLike, check_memory, check_size, describe_error, is_url
+from dask_opt.storage import (
+    PathLike,
+    check_memory,
+    check_size,
+    describe_error,
+    hide_secrets,
+    is_url,
+)
 from dask_opt.storage.matrix._arrays import TEXT, DamagedStoreError, ZarrArray
 from dask_opt.storage.matrix._bins import Bins
 from dask_opt.storage.matrix._csr import BLOCK_ENTRIES, canonical_csr, cut_rows
@@ -191,7 +198,7 @@ def _parse(key: str, dtype: str, length: int, chunk: int) -> tuple[str, int, int
 
 def absolute_location(url: PathLike) -> str:
     """A path or URL that means the same in any working directory."""
-    return os.fspath(url) if is_url(url) else os.path.abspath(url)
+    return hide_secrets(os.fspath(url)) if is_url(url) else os.path.abspath(url)
 
 
 def open_store(url: PathLike) -> MatrixStore:
@@ -210,8 +217,9 @@ def open_store(url: PathLike) -> MatrixStore:
     >>> store.shape, store.nnz, store.attrs
     ((2, 2), 3, {'tol': 1e-06})
     """
+    url = hide_secrets(os.fspath(url))
     try:
-        found = find_store(folder_at(url), str(url))
+        found = find_store(folder_at(url), url)
     except OSError as error:
         raise InputError(f"{url}: cannot read this store: {describe_error(error)}") from None
     if found is None:

@@ -55,6 +55,9 @@ def find_store(
 
 def begin_staging(place: Folder, name: str, kind: str = "matrix") -> Folder:
     """A new staging folder for `place`, after tidying what killed writers left."""
+    if not place.parent.path:
+        raise InputError(f"{name}: a store needs a name of its own, as in s3://BUCKET/NAME.zarr")
+    place.parent.make()
     if (staged := _pointed_at(place)) is not None:
         if read_manifest(staged, name, kind) and not read_manifest(place, name, kind):
             place.replace_with(staged, METADATA)

@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from dask_opt import InputError
-from dask_opt.storage import READ_ERRORS, PathLike, check_memory, open_binary, peek_bytes
+from dask_opt.storage import READ_ERRORS, PathLike, check_memory, file_name, open_binary, peek_bytes
 from dask_opt.storage.text._decoding import TextFile, check_expansion
 from dask_opt.storage.text._options import list_names
 
@@ -23,7 +23,7 @@ _BYTES_PER_BYTE = 20
 def split_sheet(source: PathLike) -> tuple[str, str | None]:
     """The file and the sheet of ``FILE.xlsx::SHEET``."""
     path, mark, sheet = os.fspath(source).rpartition("::")
-    if mark and path.lower().endswith((".xlsx", ".xlsm")) and not os.path.exists(source):
+    if mark and file_name(path).lower().endswith((".xlsx", ".xlsm")) and not os.path.exists(source):
         return path, sheet or None
     return os.fspath(source), None
 

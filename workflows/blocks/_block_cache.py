@@ -47,7 +47,8 @@ class StorePartition:
                 raise
             raise InputError(
                 f"{self.store.url}: a worker cannot see this store. A matrix in blocks must be on "
-                "a shared disk or at a URL, and so must its result (--store)."
+                "a shared disk or at a URL, and so must its result (--store). Each worker needs "
+                "credentials of its own for a URL."
             ) from None
 
 

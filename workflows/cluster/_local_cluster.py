@@ -2,12 +2,14 @@
 
 import json
 import os
+import pickle
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from dask_opt import InputError
+from dask_opt.storage import export_credentials
 from dask_opt.workflows import RunOptions
 from dask_opt.workflows.cluster._errors import ClusterError
 from dask_opt.workflows.cluster._local_settings import LocalClusterSettings
@@ -75,10 +77,26 @@ def local_cluster(options: RunOptions, workers: int) -> Iterator[Callable[[], st
 
     with process:
         try:
+            _send_credentials(process)
             yield address
         finally:
             # Closing its standard input is not enough: a fork of the driver may hold that open.
             process.terminate()
+
+
+def _send_credentials(process: subprocess.Popen[bytes]) -> None:
+    """A local cluster is part of the driver, and opens URLs as the driver does.
+
+    They go through a pipe, since a command line is public and trials inherit the environment.
+    """
+    try:
+        message = pickle.dumps(export_credentials())
+    except Exception:  # The configuration may hold an open session, or the like.
+        message = pickle.dumps({})
+    assert process.stdin is not None
+    with suppress(BrokenPipeError):
+        process.stdin.write(message)
+        process.stdin.flush()
 
 
 def parse_memory_limit(limit: str | int | None) -> int | None:

@@ -11,6 +11,7 @@ import gc
 import logging
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import tempfile
@@ -26,6 +27,7 @@ import dask
 import psutil
 from distributed import Scheduler, Worker
 
+from dask_opt.storage import import_credentials
 from dask_opt.workflows import debug_enabled
 from dask_opt.workflows.cluster._local_settings import LocalClusterSettings
 from dask_opt.workflows.cluster._tls import local_security
@@ -54,6 +56,10 @@ _CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" el
 
 def main(settings: LocalClusterSettings) -> None:
     """Run a cluster until standard input closes. Its address goes to standard output."""
+    try:
+        credentials = pickle.load(sys.stdin.buffer)
+    except (EOFError, ImportError, AttributeError):  # They name a class of the user's script.
+        credentials = {}
     reply = os.dup(1)
     os.dup2(2, 1)  # What tasks print must not mix with the driver's results.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
@@ -69,7 +75,7 @@ def main(settings: LocalClusterSettings) -> None:
             children.append(_start(_serve_scheduler, scratch, settings, sender))
             sender.close()
             address = receiver.recv()
-            start_worker = partial(_start, _serve_worker, scratch, settings, address)
+            start_worker = partial(_start, _serve_worker, scratch, settings, credentials, address)
             children += map(start_worker, range(settings.workers))
             with suppress(BrokenPipeError):
                 os.write(reply, f"{address}\n".encode())
@@ -164,7 +170,10 @@ async def _serve_scheduler(settings: LocalClusterSettings, sender: Connection) -
         await scheduler.finished()
 
 
-async def _serve_worker(settings: LocalClusterSettings, address: str, number: int) -> None:
+async def _serve_worker(
+    settings: LocalClusterSettings, credentials: dict[str, Any], address: str, number: int
+) -> None:
+    import_credentials(credentials)
     try:
         worker = await Worker(
             address,

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from dask_opt.storage import as_os_error, is_url, open_filesystem, split_part, split_query
+
 _STAMPS = ("size", "mtime", "ETag", "etag", "LastModified", "Last-Modified", "updated", "created")
 
 
@@ -36,10 +38,10 @@ def _describe(value: Any) -> Any:
 def _stamp(location: str) -> Any:
     """The sizes and times of change of a file or of a folder's files, or None if it is missing."""
     try:
-        if "://" in location:
+        location, _ = split_part(location)
+        if is_url(location):
             return _remote_stamp(location)
-        # FILE::/resolutions/N names a part of FILE.
-        path = Path(location if os.path.exists(location) else location.partition("::")[0])
+        path = Path(location)
         files = sorted(p for p in path.rglob("*") if p.is_file()) if path.is_dir() else [path]
         stats = [(os.path.relpath(file, path), file.stat()) for file in files]
         return [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]
@@ -48,11 +50,10 @@ def _stamp(location: str) -> Any:
 
 
 def _remote_stamp(url: str) -> Any:
-    import fsspec
-
-    system, path = fsspec.core.url_to_fs(url)
-    system.invalidate_cache()
+    system, path = open_filesystem(url)
+    folder, query = split_query(path)
     # A zarr store is marked complete last, in this file.
-    marker = f"{path.rstrip('/')}/zarr.json"
-    info = system.info(marker if system.exists(marker) else path)
+    marker = f"{folder.rstrip('/')}/zarr.json{query}"
+    with as_os_error():
+        info = system.info(marker if system.exists(marker) else path)
     return [str(info.get(key)) for key in _STAMPS]

@@ -11,6 +11,7 @@ import numpy as np
 
 from dask_opt import InputError, Status, check_count, check_number, check_time_limit
 from dask_opt.quadratic import NormQPResult, as_radius, norm, solve_norm_qp
+from dask_opt.storage import hide_secrets
 from dask_opt.storage.formats import QPFile, read_qp, write_qp_solution
 from dask_opt.storage.runs import JobRecord
 from dask_opt.workflows import RunOptions, print_message
@@ -73,6 +74,7 @@ def solve_qp_files(
     """Solve each file from its own start and `restarts` random ones; return the exit status."""
     if not 0 <= restarts <= MAX_RESTARTS:
         raise InputError(f"--restarts must be from 0 to {MAX_RESTARTS:,}, not {restarts}")
+    files = [hide_secrets(file) for file in files]
     # The driver reads, so workers need no shared disk. A file's restarts run one after another,
     # so it is enough to remember the last file.
     read = lru_cache(maxsize=1)(partial(_read, settings=settings))

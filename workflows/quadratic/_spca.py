@@ -5,7 +5,7 @@ import shutil
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from dask_opt import InputError, check_count
 from dask_opt.quadratic import SparsePCAResult, check_sparsity, sparse_pca
 from dask_opt.storage import (
     check_vectors,
+    hide_secrets,
     is_store,
     load_matrix,
     open_store,
@@ -84,7 +85,8 @@ def run_sparse_pca(data: SparsePCAInput, settings: dict[str, Any], run: RunOptio
     check_sparsity(settings["nonzeros"], settings["gamma"], settings["nonnegative"])
     if settings["n_components"] is not None:
         check_count(settings["n_components"], "--components", least=1)
-    source, vocabulary = data.source, data.vocabulary
+    source, vocabulary = (path and hide_secrets(path) for path in (data.source, data.vocabulary))
+    data = replace(data, source=source, vocabulary=vocabulary)
     stored = source is not None and not os.path.isfile(source) and is_store(source)
     if source is not None and stored:
         on_cluster = run.wants_cluster or open_store(source).nnz > _LARGE_STORE

@@ -10,7 +10,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from dask_opt import InputError, MissingExtraError
-from dask_opt.storage import MatrixInfo, describe_matrix, find_matrices, maps_in_file
+from dask_opt.storage import (
+    MatrixInfo,
+    check_bucket,
+    describe_matrix,
+    find_matrices,
+    hide_secrets,
+    is_folder,
+    is_url,
+    maps_in_file,
+    open_filesystem,
+    split_part,
+)
 from dask_opt.workflows import printable
 from dask_opt.workflows.jobs import output_name
 
@@ -82,6 +93,8 @@ def list_inputs(
 
     An .scool, and an .mcool with `collect_from` resolutions or more, give all their maps.
     """
+    if store is not None and is_url(store):
+        _check_store_url(hide_secrets(store))
     if chromosomes or by_chromosome or selection.get("resolution"):
         collect_from = None
     paths = {absolute_location(path): path for path in _expand_folders(inputs, out)}.values()
@@ -160,15 +173,24 @@ def _collect(
 
 def absolute_location(source: str) -> str:
     """A path made absolute, since workers have a working directory of their own; or a URL."""
-    if "://" in source or source.lower().startswith("suitesparse:"):
+    source = hide_secrets(source)
+    path, part = split_part(source)
+    if is_url(path) or source.lower().startswith("suitesparse:"):
         return source
-    path, mark, part = (source, "", "") if os.path.exists(source) else source.partition("::")
-    return os.path.abspath(path) + mark + part
+    return os.path.abspath(path) + ("" if part is None else f"::{part}")
+
+
+def _check_store_url(url: str) -> None:
+    """Refuse a mistyped place for the results before the work, and not after it."""
+    try:
+        check_bucket(*open_filesystem(url))
+    except OSError as error:
+        raise InputError(f"--store {url}: {error}") from None
 
 
 def _expand_folders(inputs: Sequence[str], out: Path) -> Iterator[str]:
-    for source in inputs:
-        if not os.path.isdir(source):
+    for source in map(hide_secrets, inputs):
+        if not is_folder(source):
             yield source
             continue
         paths = find_matrices(source)
@@ -202,7 +224,7 @@ def _stems(sources: list[tuple[str, str | None]], out: Path) -> list[str]:
 
 def _protect_inputs(items: list[MatrixInput], others: list[str]) -> None:
     """Results take their input's name, so they must go to another folder."""
-    sources = {_canonical(item.source.partition("::")[0]) for item in items}
+    sources = {_canonical(split_part(item.source)[0]) for item in items}
     results = [f"{item.store_stem}.zarr" for item in items] + others
     results += [str(item.file(end)) for item in items for end in ("mtx", "mtx.gz", "npz", "cool")]
     for result in results:

@@ -20,7 +20,7 @@ from dask_opt.scaling import (
     SolverState,
     balance_solver,
 )
-from dask_opt.storage import Bins, read_table
+from dask_opt.storage import Bins, hide_secrets, read_table
 from dask_opt.storage.formats import as_vector
 from dask_opt.storage.text import ReadOptions, open_text, quote_for_message, split_sheet
 from dask_opt.workflows.jobs import JobContext
@@ -164,6 +164,7 @@ class TargetFile:
 
 def _read_target(path: str, layout: ReadOptions) -> TargetFile:
     """`layout` is about the matrix. It holds for this file too if that is ambiguous without."""
+    path = hide_secrets(path)
 
     def read(**options: Any) -> TargetFile:
         table = read_table(path, **options)

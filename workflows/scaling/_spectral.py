@@ -9,7 +9,7 @@ import numpy as np
 
 from dask_opt import FloatArray, InputError, IntArray, check_choice
 from dask_opt.scaling import CsrRows, SpectralResult, spectral_clustering
-from dask_opt.storage import Table, read_table, write_atomically, write_store
+from dask_opt.storage import Table, hide_secrets, read_table, write_atomically, write_store
 from dask_opt.storage.text import ReadOptions, format_csv
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.cluster import cluster_map
@@ -91,14 +91,14 @@ def spectral(
     >>> run.records[0].fields["sizes"]
     [3, 2]
     """
-    run, name = RunOptions(**options), os.fspath(table)
+    run, name = RunOptions(**options), hide_secrets(os.fspath(table))
     check_choice(transform, "--transform", TRANSFORMS)
     layout = ReadOptions(
         header=header, row_names=row_names, delimiter=delimiter, decimal=decimal, encoding=encoding
     )
     parsed = parse_target(target, "--target", layout, ("max", "mean"))
     try:
-        data = read_table(table, label=label, **layout.given())
+        data = read_table(name, label=label, **layout.given())
         if isinstance(parsed, TargetFile):
             parsed = match_vector(parsed, data.row_names)
     except InputError as error:

@@ -16,7 +16,7 @@ from dask_opt.conic import (
     check_conic_method,
     check_conic_options,
 )
-from dask_opt.storage import PathLike, is_url
+from dask_opt.storage import PathLike, describe_error, hide_secrets, is_folder, list_folder
 from dask_opt.storage.formats import read_sdpa
 from dask_opt.storage.matrix import (
     SDPProblem,
@@ -111,16 +111,20 @@ def _sources(inputs: Any) -> dict[str, str | SDPProblem]:
                 raise InputError(f"a mapping of inputs takes names to SDPProblems; see {name!r}")
         return dict(inputs)
     listed = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    paths = [path for given in listed for path in _list_files(os.fspath(given))]
+    paths = [path for given in listed for path in _list_files(hide_secrets(os.fspath(given)))]
     if not paths:
         raise InputError("give at least one SDPA file")
     return {path: path for path in paths}
 
 
 def _list_files(path: str) -> list[str]:
-    if is_url(path) or not os.path.isdir(path):
+    if not is_folder(path):
         return [path]
-    names = [name for name in os.listdir(path) if _SUFFIX.search(name) and name[0] != "."]
+    try:
+        _, files = list_folder(path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot list this: {describe_error(error)}") from None
+    names = [name for name in files if _SUFFIX.search(name) and name[0] != "."]
     if not names:
         raise InputError(f"{path}: this folder has no .dat-s or .dat file")
     return [os.path.join(path, name) for name in sorted(names)]
