@@ -45,7 +45,7 @@ def _show_study(directory: Path, *, csv: bool, number: int | None, as_json: bool
     elif number is None:
         print_summary(study, as_json=as_json)
     elif 0 <= number < len(study.trials):
-        print_trial(study.trials[number], as_json=as_json)
+        print_trial(study, number, as_json=as_json)
     else:
         raise InputError(f"--trial {number}: {directory} has {len(study.trials)} trials, from 0")
 
