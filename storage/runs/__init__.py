@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.runs._sqlite import STUDY_NAME as STUDY_NAME
     from dask_opt.storage.runs._study import Study as Study
     from dask_opt.storage.runs._study import is_study as is_study
+    from dask_opt.storage.runs._study import pareto_trials as pareto_trials
     from dask_opt.storage.runs._study import read_study as read_study
     from dask_opt.storage.runs._study_format import StudyMeta as StudyMeta
     from dask_opt.storage.runs._study_format import explain_damage as explain_damage

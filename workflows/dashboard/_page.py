@@ -11,7 +11,7 @@ from dask_opt import InputError
 from dask_opt.workflows.dashboard._feed import RunFeed, find_run, to_json
 from dask_opt.workflows.dashboard._snapshot import Json
 
-_SCRIPTS = ("elements", "chart", "timeline", "parallel", "study", "jobs", "main")
+_SCRIPTS = ("elements", "chart", "timeline", "parallel", "plots", "model", "study", "jobs", "main")
 
 
 def save_report(directory: str | os.PathLike[str], path: str | os.PathLike[str]) -> Path:

@@ -2,18 +2,33 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dask_opt.bayes import Categorical, Ordinal, Space
-from dask_opt.storage.runs import StudyMeta, Trial, explain_damage, read_attachments, read_outline
+from dask_opt.bayes import Categorical, Goal, Ordinal, Params, Space
+from dask_opt.storage.runs import (
+    StudyMeta,
+    Trial,
+    explain_damage,
+    pareto_trials,
+    read_attachments,
+    read_outline,
+    with_folder,
+)
 from dask_opt.workflows.dashboard._snapshot import EXCERPT_LENGTH, CostlyPart, Json, RunSnapshot
+from dask_opt.workflows.tuning import nearest_misses
 
 _MOST_CURVES = 60
 _CURVE_POINTS = 150
+#: Rows hold this many beside the objectives and the constrained ones. Details hold all.
+_MOST_OTHER_METRICS = 30
 _ENDINGS = {
     None: "interrupted",
     "time_budget": "finished: out of time",
+    "target": "finished: target reached",
+    "patience": "finished: no longer improving",
+    "callback": "finished: ended by the callback",
     "exhausted": "finished: every point tried",
     "failing": "stopped: the trials fail",
 }
@@ -26,35 +41,44 @@ def study_snapshot(directory: Path, *, live: bool) -> RunSnapshot | None:
         return None
     with explain_damage(directory):
         space = Space.from_json(meta["space"])
-        sign = -1 if meta["direction"] == "maximize" else 1
+        goal = Goal(space, meta["objectives"], meta["constraints"])
+        trials = [_as_it_stands(trial, meta, live) for trial in trials]
         completed = [trial for trial in trials if trial.state == "completed"]
-        ranked = sorted(completed, key=lambda trial: sign * trial.told)
-        running = [trial for trial in trials if trial.state == "running" and live]
+        ranked = sorted(completed, key=lambda t: (t.feasible is False, goal.signs[0] * t.told))
+        front = pareto_trials(completed, goal.objectives)
+        misses = [] if front else nearest_misses(goal, completed)[:4]
+        running = [trial for trial in trials if trial.state == "running"]
         ended = [trial for trial in reversed(trials) if trial.state.finished]
         told = [trial for trial in ended if not math.isnan(trial.told)]
-        drawn = _curves_to_draw(running, ranked, ended, curved)
+        drawn = _curves_to_draw(running, front + ranked, ended, curved)
         moving = bool(curved.intersection(trial.number for trial in running))
-
-        def details(numbers: Iterable[int]) -> Iterator[Json]:
-            return read_attachments(directory, numbers)
-
+        metrics = _metric_names(goal, completed)
         failed = [trial for trial in trials if trial.state == "failed"]
+        standing = {"front": _numbers(front), "misses": _numbers(misses)}
         return RunSnapshot(
-            head=_head(meta, space, trials),
-            rows=[_row(trial, space, live) for trial in trials],
+            head=_head(meta, space, trials) | _goal_head(goal, metrics) | standing,
+            rows=[_row(trial, space, goal, metrics) for trial in trials],
             parts={
                 "model": CostlyPart(
                     (len(told), meta.get("optimizer_state")),
-                    lambda: _model(space, told, meta),
+                    lambda: _models(space, told, meta),
                 ),
                 "curves": CostlyPart(
                     object() if moving else (drawn, len(ended)),
                     lambda: _curves(directory, drawn, len(curved)),
                 ),
             },
-            details=details,
-            by_interest=_numbers(ranked[:100], failed[:1000], trials[::-1]),
+            details=partial(_details, directory, {trial.number: trial for trial in trials}),
+            by_interest=_numbers(front, misses, ranked[:100], failed[:1000], trials[::-1]),
         )
+
+
+def _as_it_stands(trial: Trial, meta: StudyMeta, live: bool) -> Trial:
+    """A killed run leaves trials marked as running, until a later run gets round to them."""
+    began = max(meta["run_starts"], default=0)
+    if trial.state.finished or (live and (trial.started or math.inf) >= began):
+        return trial
+    return Trial(number=trial.number, params=trial.params, batch=trial.batch)
 
 
 def _head(meta: StudyMeta, space: Space, trials: list[Trial]) -> Json:
@@ -62,6 +86,8 @@ def _head(meta: StudyMeta, space: Space, trials: list[Trial]) -> Json:
     for parameter in parameters:
         if "choices" in parameter:
             parameter["labels"] = [str(choice) for choice in parameter["choices"]]
+        if when := parameter.get("when"):
+            parameter["when"] = " and ".join(_spell_condition(*each) for each in when.items())
     imported = sum(trial.batch is None for trial in trials)
     recommended = meta.get("recommended")
     settings = {**meta["settings"], "seed": meta["seed"]}
@@ -76,33 +102,67 @@ def _head(meta: StudyMeta, space: Space, trials: list[Trial]) -> Json:
         "budget": meta["budget"] and meta["budget"] + imported,
         "space": parameters,
         "recommended": recommended if recommended and recommended["noisy"] else None,
+        "run_starts": meta["run_starts"],
     }
 
 
-def _row(trial: Trial, space: Space, live: bool) -> Json:
-    params = [_coordinate(space, name, trial.params.get(name)) for name in space.names]
-    row = {"id": trial.number, "state": "pending", "params": params, "batch": trial.batch}
-    if not (live or trial.state.finished):
-        return row  # A killed run leaves trials marked as running.
-    return row | {
+def _spell_condition(parent: str, values: list[Any]) -> str:
+    return f"{parent} is {' or '.join(map(str, values[:8]))}{' or …' * (len(values) > 8)}"
+
+
+def _metric_names(goal: Goal, completed: list[Trial]) -> list[str]:
+    """The objectives, the constrained metrics, and then the others."""
+    names = dict.fromkeys([*goal.required, *(name for t in completed for name in t.metrics)])
+    return list(names)[: len(goal.required) + _MOST_OTHER_METRICS]
+
+
+def _goal_head(goal: Goal, metrics: list[str]) -> Json:
+    """A metric's ``sign`` turns it into a loss, and is 0 unless it is an objective."""
+    signs = dict(zip(goal.objectives, goal.signs, strict=True))
+    described = [
+        {"name": name, "sign": signs.get(name, 0), "required": name in goal.required}
+        for name in metrics
+    ]
+    return {"metrics": described, "constraints": goal.constraints}
+
+
+def _row(trial: Trial, space: Space, goal: Goal, metrics: list[str]) -> Json:
+    others = (trial.metrics.get(name, math.nan) for name in metrics[1:])
+    row = {
+        "id": trial.number,
         "state": str(trial.state),
+        "params": [_coordinate(space, name, trial.params) for name in space.names],
+        "batch": trial.batch,
         "value": trial.value,
         "reason": trial.reason and trial.reason[:EXCERPT_LENGTH],
         "worker": trial.worker,
         "started": trial.started,
         "finished": trial.finished,
     }
+    # Most studies have none of these, and a long one is sent the quicker without them.
+    extras = {
+        "others": [value if math.isfinite(value) else None for value in others],
+        "broken": trial.feasible is False and goal.broken(trial.params, trial.metrics),
+        "attempts": trial.attempts > 1 and trial.attempts,
+    }
+    return row | {key: value for key, value in extras.items() if value}
 
 
-def _coordinate(space: Space, name: str, value: Any) -> Any:
-    """A number as it is, and a choice as its place among the choices."""
+def _coordinate(space: Space, name: str, params: Params) -> Any:
+    """A number as it is, a choice as its place among the choices, and None if it is inactive."""
     parameter = space.parameters[name]
-    return (
-        parameter._index(value)
-        if isinstance(parameter, Categorical | Ordinal)
-        and (value is not None or None in parameter.choices)
-        else value
-    )
+    if name in params and isinstance(parameter, Categorical | Ordinal):
+        return parameter._index(params[name])
+    return params.get(name)
+
+
+def _details(directory: Path, trials: dict[int, Trial], numbers: Iterable[int]) -> Iterator[Json]:
+    numbers = list(numbers)
+    for number, attached in zip(numbers, read_attachments(directory, numbers), strict=True):
+        trial = with_folder(trials[number], directory)
+        # JSON has no NaN or infinity, so those go as text.
+        metrics = [[k, v if math.isfinite(v) else str(v)] for k, v in trial.metrics.items()]
+        yield attached | {"metrics": metrics, "folder": trial.directory and str(trial.directory)}
 
 
 def _numbers(*groups: Iterable[Trial]) -> list[int]:
@@ -125,25 +185,42 @@ def _curves(directory: Path, numbers: list[int], count: int) -> Json:
     return {"curves": curves, "count": count}
 
 
-def _model(space: Space, told: list[Trial], meta: StudyMeta) -> Json:
+def _models(space: Space, told: list[Trial], meta: StudyMeta) -> Json:
+    """That of the first objective, with those of the others under ``others``."""
+    first, *others = (_model(space, told, meta, name) for name in meta["objectives"])
+    return first | {"others": others}
+
+
+def _model(space: Space, told: list[Trial], meta: StudyMeta, objective: str) -> Json:
     from dask_opt.bayes import summarize_model
 
-    points, values = [trial.params for trial in told], [trial.told for trial in told]
-    state = meta.get("optimizer_state")
+    index = list(meta["objectives"]).index(objective)
     try:
-        insight = summarize_model(space, points, values, direction=meta["direction"], state=state)
+        insight = summarize_model(
+            space,
+            [trial.params for trial in told],
+            [trial.metrics[objective] if index else trial.told for trial in told],
+            direction=meta["objectives"][objective],
+            state=meta.get("optimizer_state"),
+            objective=index,
+            feasible=[t.state == "completed" and t.feasible is not False for t in told],
+        )
     except (ValueError, ArithmeticError) as error:  # The rest of the page can do without it.
         return {"note": f"No model could be built from these trials: {error}"}
     if insight is None:
         return {"note": "This appears once three trials have completed, with different values."}
-    slices = [
-        {
-            "x": [_coordinate(space, name, value) for value in along.values],
+    slices = {
+        name: {
+            "x": [_coordinate(space, name, {name: value}) for value in along.values],
             "mean": along.estimate,
             "low": along.lower,
             "high": along.upper,
-            "at": _coordinate(space, name, insight.centre[name]),
+            "at": _coordinate(space, name, told[along.through].params),
+            "through": told[along.through].number,
         }
         for name, along in insight.slices.items()
-    ]
-    return {"importance": [insight.importance[name] for name in space.names], "slices": slices}
+    }
+    return {
+        "importance": [insight.importance[name] for name in space.names],
+        "slices": [slices.get(name) for name in space.names],
+    }

@@ -18,7 +18,7 @@ function meritColour(merit) {
   return `rgb(${from.map((c, i) => Math.round(c + (to[i] - c) * (t < 1 ? t : t - 1)))})`;
 }
 
-const meritKey = () => key(["best", "best"], ["better", "better"], ["worse", "worse"]);
+const meritKey = (best = "best") => key(["best", best], ["better", "better"], ["worse", "worse"]);
 
 /** Maps values to fractions of an axis. With `labels`, values are indices into them. */
 class Scale {
@@ -106,11 +106,11 @@ class Chart {
   }
 
   /** Draw axes, and clip to them. From then on `x` and `y` turn values into pixels. */
-  axes(xScale, yScale, xLabel, { grid = true } = {}) {
+  axes(xScale, yScale, xLabel, { grid = true, yLabel } = {}) {
     const yTicks = yScale.ticks(this.height / 34);
     const widest = Math.max(0, ...yTicks.map(([, label]) => this.pen.measureText(label).width));
     this.left = Math.min(widest, 150) + 10;
-    [this.right, this.top, this.bottom] = [this.width - 14, 8, this.height - (xLabel ? 38 : 22)];
+    [this.right, this.top, this.bottom] = [this.width - 14, yLabel ? 26 : 8, this.height - (xLabel ? 38 : 22)];
     this.x = (value) => this.left + xScale.fraction(value) * (this.right - this.left);
     this.y = (value) => this.bottom - yScale.fraction(value) * (this.bottom - this.top);
     for (const [value, label] of yTicks) {
@@ -124,6 +124,7 @@ class Chart {
       this.text(label, this.x(value), this.bottom + 14, xScale.labels ? { room } : {});
     }
     this.line([[this.left, this.bottom], [this.right, this.bottom]], "pending", 1);
+    if (yLabel) this.text(yLabel, 0, 8, { align: "left", room: this.width - 40, tone: "text" });
     if (xLabel) this.text(xLabel, (this.left + this.right) / 2, this.height - 8, { room: this.width - 40, tone: "text" });
     this.pen.beginPath();
     this.pen.rect(this.left - 6, this.top - 6, this.right - this.left + 12, this.bottom - this.top + 12);
@@ -166,6 +167,16 @@ class Chart {
     this.pen.beginPath();
     this.pen.arc(x, y, radius, 0, 2 * Math.PI);
     Object.assign(this.pen, { fillStyle: colour(tone), globalAlpha }).fill();
+  }
+
+  cross(x, y, radius, tone, globalAlpha = 1) {
+    for (const slope of [-1, 1]) this.line([[x - radius, y - slope * radius], [x + radius, y + slope * radius]], tone, 1.4, globalAlpha);
+  }
+
+  dashed(pixels, tone) {
+    this.pen.setLineDash([5, 4]);
+    this.line(pixels, tone, 1);
+    this.pen.setLineDash([]);
   }
 
   pixels(points) {

@@ -101,10 +101,10 @@ const stateMark = (row) => el(`span.state.${row.tone}`, row.label);
 const key = (...pairs) => pairs.filter(([, label]) => label).map(([tone, label]) => stateMark({ tone, label }));
 
 function setProgressTile(node, title, rows, planned) {
-  const order = ["good", "stopped", "bad", "running", "pending"];
+  const order = ["good", "infeasible", "stopped", "bad", "running", "pending"];
   const groups = [...groupBy(rows, (row) => row.label).values()];
   groups.sort((a, b) => order.indexOf(a[0].tone) - order.indexOf(b[0].tone));
-  const ended = rows.filter((row) => order.indexOf(row.tone) < 3).length;
+  const ended = rows.filter((row) => order.indexOf(row.tone) < 4).length;
   const share = (group) => ({ width: `${(100 * group.length) / Math.max(planned, rows.length)}%` });
   setTile(
     node,
@@ -143,6 +143,25 @@ class Switch {
   }
 }
 
+/** A drop-down list of things with a `name` and a `key`. It hides while there is no choice. */
+class Picker {
+  constructor(label, onChange) {
+    this.node = el("select", { ariaLabel: label, title: label, onchange: () => ((this.key = this.node.value), onChange()) });
+  }
+
+  /** Offer these, and return the one in force. */
+  offer(items, usual = items[0]) {
+    const current = items.find((item) => item.key === this.key) ?? usual;
+    const signature = JSON.stringify(items.map((item) => [item.key, item.name]));
+    // Filling it again would close it under the user's hand.
+    if (signature !== this.signature) fill(this.node, items.map((item) => el("option", { value: item.key }, item.name)));
+    this.signature = signature;
+    if (this.node.value !== current.key) this.node.value = current.key;
+    this.node.hidden = items.length < 2;
+    return current;
+  }
+}
+
 /** A card with a table that sorts, filters and turns pages, so that its length does not matter. */
 class TableCard extends Card {
   constructor(id, title, pageSize, onPick) {
@@ -156,7 +175,7 @@ class TableCard extends Card {
     fill(this.body, el("div.scroll", this.table), this.pager);
   }
 
-  /** Columns are {title, get, cell?}: `get` gives the value to sort by, `cell` what to show. */
+  /** Columns are {title, get, cell?, order?}: `get` gives the value, unless `cell` shows or `order` sorts another. */
   update(columns, rows, hint, chosen) {
     Object.assign(this, { columns, rows, chosen });
     this.hint.textContent = hint;
@@ -169,7 +188,7 @@ class TableCard extends Card {
     const needle = this.search.value.trim().toLowerCase();
     const holds = (row) => this.columns.some((c) => show(c.get(row)).toLowerCase().includes(needle));
     const rows = this.rows.filter((row) => ["all", row.label].includes(state) && (!needle || holds(row)));
-    const get = this.columns[this.sortBy]?.get;
+    const get = this.columns[this.sortBy]?.order ?? this.columns[this.sortBy]?.get;
     const compare = (a, b) =>
       a == null || b == null ? (a == null) - (b == null) : this.sign * (a < b ? -1 : +(a > b));
     return get ? rows.sort((a, b) => compare(get(a), get(b))) : rows;

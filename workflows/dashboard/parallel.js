@@ -1,6 +1,8 @@
 // Parallel coordinates. Dragging along an axis selects the trials in that range.
 
 const MOST_LINES = 1200;
+/** Where a line crosses the axis of a parameter that its trial does not have. */
+const INACTIVE_Y = 304;
 
 /** The scale of a parameter. Trials hold a categorical's value as an index into its labels. */
 const parameterScale = (p, pad = 0) =>
@@ -29,25 +31,28 @@ class ParallelCoordinates extends Card {
     return true;
   }
 
-  /** `ranked` holds the completed trials, best first. */
-  update(parameters, ranked, valueScale, failed) {
+  /** `axes` are {key, name, scale, get}: the parameters, and then the metrics that count. */
+  update(axes, { completed, leaders, infeasible, failed, several }) {
     this.clear.hidden = !this.ranges.size;
-    if (!ranked.length) return this.empty("This appears when a trial has completed.");
-    this.axes = parameters.map((p) => ({ key: p.index, name: p.name, scale: parameterScale(p), get: (t) => t.params[p.index] }));
-    this.axes.push({ key: "value", name: "value", scale: valueScale, get: (trial) => trial.value });
-    const chosen = ranked.filter((trial) => this.selects(trial));
+    if (!completed.length) return this.empty("This appears when a trial has completed.");
+    this.axes = axes;
+    const chosen = completed.filter((trial) => this.selects(trial));
     const drawn = [...chosen.slice(0, 200), ...thin(chosen.slice(200), MOST_LINES - 200)];
     const hint = this.ranges.size
-      ? `${count(chosen.length)} of ${plural(ranked.length, "completed trial")} selected.`
+      ? `${count(chosen.length)} of ${plural(completed.length, "completed trial")} selected.`
       : "Drag along an axis to select.";
     const some = drawn.length < chosen.length && " The best and a sample are drawn.";
-    this.set([meritKey(), key(["bad", failed.length && "failed"]), hint, some], this.scroller);
+    const others = key(["infeasible", infeasible.length && "infeasible"], ["bad", failed.length && "failed"]);
+    this.set([leaders.size > 0 && meritKey(several ? "front" : "best"), others, hint, some], this.scroller);
     this.chart.node.style.minWidth = `${72 * this.axes.length}px`;
-    this.chart.show(290, (chart) => {
-      if (this.ranges.size) for (const trial of thin(ranked, 300)) chart.line(this.path(trial), "line", 1, 0.6);
+    this.chart.show(axes.some((axis) => axis.when) ? INACTIVE_Y + 18 : 290, (chart) => {
+      if (this.ranges.size) for (const trial of thin(completed, 300)) chart.line(this.path(trial), "line", 1, 0.6);
       const opacity = Math.max(0.25, Math.min(0.85, 9 / Math.sqrt(drawn.length)));
-      for (const trial of drawn.toReversed()) chart.line(this.path(trial), meritColour(trial.merit), 1, opacity);
-      if (chosen[0] === ranked[0]) chart.line(this.path(ranked[0]), "best", 2.5);
+      for (const trial of drawn.toReversed()) {
+        if (leaders.has(trial)) chart.line(this.path(trial), "best", several ? 1.3 : 2.5, several ? opacity : 1);
+        else if (trial.broken) chart.line(this.path(trial), "infeasible", 1, opacity / 2);
+        else chart.line(this.path(trial), meritColour(trial.merit), 1, opacity);
+      }
       this.axes.forEach((axis, i) => this.drawAxis(chart, axis, this.x(i), failed));
     });
   }
@@ -57,6 +62,7 @@ class ParallelCoordinates extends Card {
   }
 
   y(scale, value) {
+    if (value == null) return INACTIVE_Y;
     return 280 - 252 * Math.max(0, Math.min(1, scale.fraction(value)));
   }
 
@@ -72,15 +78,16 @@ class ParallelCoordinates extends Card {
     return this.axes.map((axis, i) => [this.x(i), this.y(axis.scale, axis.get(trial))]);
   }
 
-  drawAxis(chart, { key, name, scale, get }, x, failed) {
+  drawAxis(chart, { key, name, scale, get, when, isMetric }, x, failed) {
     const room = this.x(1) - this.x(0) - 8;
     chart.line([[x, 28], [x, 280]], "muted", 1);
     chart.text(name, x, 9, { room, tone: "text" });
-    chart.target(x - room / 2, 4, () => name, null, room, 0);
+    chart.target(x - room / 2, 4, () => (when ? `${name}, when ${when}` : name), null, room, 0);
+    if (when) chart.text("inactive", x, INACTIVE_Y + 10, { room });
     for (const [value, label] of scale.ticks(5)) {
       chart.text(label, x - 6, this.y(scale, value), { align: "right", halo: true, tone: "text", room: Math.min(room, x - 6) });
     }
-    if (key !== "value") for (const trial of thin(failed, 300)) chart.box(x + 1, this.y(scale, get(trial)) - 1, 6, 2, "bad", failed.length > 40 ? 0.25 : 1);
+    if (!isMetric) for (const trial of thin(failed, 300)) chart.box(x + 1, this.y(scale, get(trial)) - 1, 6, 2, "bad", failed.length > 40 ? 0.25 : 1);
     if (!this.ranges.has(key)) return;
     const [top, bottom] = ["high", "low"].map((end) => this.y(scale, Math.max(this.ranges.get(key)[end], scale.log ? 0 : -Infinity)));
     chart.box(x - 7, top, 14, bottom - top, "accent", 0.3);

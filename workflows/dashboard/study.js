@@ -1,61 +1,93 @@
 // The page of a tuning run.
 
 const MOST_PARAMETERS = 30;
-const MOST_SLICES = 12;
 const TRIAL_TONES = { completed: "good", failed: "bad", stopped: "stopped", running: "running", pending: "pending" };
+
+const aim = (sign) => (sign > 0 ? "lower is better" : "higher is better");
 
 class StudyView {
   constructor(source) {
     const pick = (trial) => this.openTrial(trial);
     this.source = source;
     this.tiles = ["best", "progress", "time", "workers"].map(tile);
-    this.xSwitch = new Switch(() => this.drawHistory());
-    this.ySwitch = new Switch(() => (this.drawHistory(), this.drawSelection(), this.drawModel(this.model)));
-    this.history = new Card("history", "Best value so far", 8, this.xSwitch.node, this.ySwitch.node);
-    this.historyChart = new Chart("The value of each trial, and the best so far");
-    this.copy = el("button.link", { onclick: () => this.copyParameters() }, "Copy as JSON");
+    this.history = new HistoryCard(this, () => (this.history.draw(), this.drawSelection(), this.model.draw()));
+    this.scatter = new ScatterCard(this);
+    this.copy = this.copyButton(() => this.chosen);
     this.whose = new Switch(() => this.drawWinner());
     this.winner = new Card("winner", "Best parameters", 4, this.copy);
     this.parallel = new ParallelCoordinates(() => this.drawSelection());
-    this.importance = new Card("importance", "Parameter importance", 4);
-    this.slices = new Card("slices", "Slices of the posterior", 12);
+    this.model = new ModelCards(this);
     this.curves = new Card("curves", "Learning curves", 12);
     this.curvesChart = new Chart("The values that trials reported as they ran");
     this.timeline = new Timeline((trial) => this.describe(trial), pick);
     this.failures = new Card("failures", "Failures", 12);
     this.table = new TableCard("trials", "Trials", 15, pick);
-    const cards = ["history", "winner", "failures", "parallel", "importance", "slices", "curves", "timeline", "table"];
-    this.nodes = [...this.tiles, ...cards.map((name) => this[name].node)];
+    const { importance, slices } = this.model;
+    const cards = [this.history, this.winner, this.scatter, this.failures, this.parallel, importance, slices, this.curves, this.timeline, this.table];
+    this.nodes = [...this.tiles, ...cards.map((card) => card.node)];
     this.curves.node.hidden = true;
-    this.drawModel({ note: "Reading the model…" });
   }
 
   update(run, trials, changed) {
-    Object.assign(this, { run, trials, sign: run.direction === "maximize" ? -1 : 1 });
-    this.parameters = run.space.map((parameter, index) => ({ ...parameter, index }));
-    for (const trial of trials) Object.assign(trial, { label: trial.state, tone: TRIAL_TONES[trial.state] ?? "pending" });
-    this.clock = runningTime(trials, run.now);
+    Object.assign(this, { run, trials });
+    if (changed) this.arrange();
+    this.clock = runningTime(trials, run.now, run.run_starts);
     setTimeTiles(this.tiles[2], this.tiles[3], this.clock, "trial");
     this.timeline.update(this.clock);
     this.source.follow("curves", (curves) => this.drawCurves(curves));
-    this.source.follow("model", (model) => {
-      this.drawModel(model);
+    this.source.follow("model", (first) => {
+      this.model.models = [first, ...first.others];
+      this.model.draw();
       if (this.parameters.length > MOST_PARAMETERS) this.drawSelection();
     });
     if (!changed) return;
-    this.ranked = trials.filter((t) => t.state === "completed" && t.value != null);
-    this.ranked.sort((a, b) => this.sign * (a.value - b.value) || a.id - b.id);
-    this.ranked.forEach((trial, rank) => (trial.merit = 1 - rank / this.ranked.length));
-    this.failed = trials.filter((trial) => trial.state === "failed");
-    setProgressTile(this.tiles[1], "Trials", trials, run.budget);
-    this.drawWinner();
-    this.drawHistory();
+    setProgressTile(this.tiles[1], "Trials", trials.map((trial) => this.standing(trial)), run.budget);
+    this.placeCards();
+    if (this.several && this.leaders.size) this.drawFront();
+    else this.drawWinner();
+    this.history.draw();
+    this.scatter.draw();
+    if (!this.model.models) this.model.draw();
     this.drawSelection();
     this.drawFailures();
   }
 
-  valueOf(trial, { index, labels }) {
-    return labels ? labels[trial.params[index]] : trial.params[index];
+  /** Sort the trials into groups. The `leaders` are the Pareto front, or the one best trial. */
+  arrange() {
+    const { run, trials } = this;
+    this.parameters = run.space.map((p, index) => ({ ...p, index, key: `parameter ${p.name}`, get: (t) => t.params[index] }));
+    const reader = (index) => (index ? (t) => t.others?.[index - 1] : (t) => t.value);
+    this.metrics = run.metrics.map((m, index) => ({ ...m, index, key: `metric ${m.name}`, get: reader(index), isMetric: true }));
+    this.objectives = this.metrics.filter((metric) => metric.sign);
+    this.several = this.objectives.length > 1;
+    this.numbered = new Map(trials.map((trial) => [trial.id, trial]));
+    this.leaders = new Set(run.front.slice(0, this.several ? Infinity : 1).map((id) => this.numbered.get(id)));
+    for (const trial of trials) Object.assign(trial, this.several && this.leaders.has(trial) ? { label: "on the front", tone: "best" } : this.standing(trial));
+    const completed = trials.filter((t) => t.state === "completed" && t.value != null);
+    this.infeasible = completed.filter((trial) => trial.broken);
+    this.failed = trials.filter((trial) => trial.state === "failed");
+    this.ranked = rank(completed.filter((trial) => !trial.broken), this.objectives, this.leaders);
+    this.completed = [...this.ranked, ...this.infeasible];
+  }
+
+  standing({ state, broken }) {
+    if (broken) return { label: "infeasible", tone: "infeasible" };
+    return { label: state === "completed" && this.run.constraints.length ? "feasible" : state, tone: TRIAL_TONES[state] ?? "pending" };
+  }
+
+  /** With several objectives the Pareto plot is the result, so it comes first. */
+  placeCards() {
+    const [first, second] = (this.several ? [this.scatter, this.history] : [this.history, this.scatter]).map((card) => card.node);
+    if (this.winner.node.previousSibling !== first) this.winner.node.before(first);
+    if (this.winner.node.nextSibling !== second) this.winner.node.after(second);
+    first.style.setProperty("--span", 8);
+    second.style.setProperty("--span", 12);
+  }
+
+  /** What a trial has for a parameter: null if that is inactive. */
+  valueOf(trial, { get, choices, labels }) {
+    const at = get(trial);
+    return at == null || !labels ? at : isNumber(choices[at]) ? choices[at] : labels[at];
   }
 
   /** A parameter's value, to `digits` digits of its range, however narrow that is. */
@@ -65,113 +97,105 @@ class StudyView {
   }
 
   describe(trial) {
-    const outcome = trial.value != null ? `value ${show(trial.value, 7)}` : (trial.reason ?? "");
-    const settings = this.leading(8).map((p) => `${p.name} = ${this.spell(trial, p, 4)}`);
-    return [`Trial ${trial.id}, ${trial.state}`, outcome.slice(0, 200), ...settings].filter(Boolean).join("\n");
+    const measured = this.metrics.filter((m, i) => (m.required || i < 6) && m.get(trial) != null);
+    const outcome = trial.value != null ? measured.map((m) => `${m.name} ${show(m.get(trial), 7)}`).join(", ") : (trial.reason ?? "");
+    const settings = this.leading(8, this.active(trial)).map((p) => `${p.name} = ${this.spell(trial, p, 4)}`);
+    const broken = trial.broken && `breaks ${trial.broken.join(" and ")}`;
+    return [`Trial ${trial.id}, ${trial.label}`, outcome.slice(0, 200), broken, ...settings].filter(Boolean).join("\n");
+  }
+
+  active(trial) {
+    return this.parameters.filter((p) => p.get(trial) != null);
   }
 
   /** The `most` most important parameters, in the order of the space. */
-  leading(most) {
-    const share = (p) => this.model.importance?.[p.index] ?? 0;
-    return this.parameters.toSorted((a, b) => share(b) - share(a)).slice(0, most).sort((a, b) => a.index - b.index);
+  leading(most, parameters = this.parameters) {
+    return parameters.toSorted((a, b) => this.model.share(b) - this.model.share(a)).slice(0, most).sort((a, b) => a.index - b.index);
   }
 
   parameterFacts(trial) {
-    return facts(this.parameters.map((p) => [p.name, this.spell(trial, p, 7)]));
+    return facts(this.active(trial).map((p) => [p.name, this.spell(trial, p, 7)]));
   }
 
   drawWinner() {
-    const [best, advice] = [this.ranked[0], this.run.recommended];
-    const aim = this.sign > 0 ? "lower is better" : "higher is better";
-    setTile(this.tiles[0], "Best value", best ? show(best.value, 6) : "–", best ? `Trial ${best.id}; ${aim}` : aim);
+    if (!this.leaders.size && this.infeasible.length) return this.drawNearestMiss();
+    const [best, advice, { name, sign }] = [this.ranked[0], this.run.recommended, this.objectives[0]];
+    const title = this.several ? "Pareto front" : `Best ${this.run.constraints.length ? "feasible " : ""}${name}`;
+    setTile(this.tiles[0], title, best ? show(best.value, 6) : "–", this.several ? "" : best ? `Trial ${best.id}; ${aim(sign)}` : aim(sign));
     const differs = advice && advice.trial !== best?.id;
     const advised = this.whose.offer(differs ? ["recommended", "best observed"] : ["best observed"]) === "recommended";
-    this.chosen = advised ? this.trials.find((trial) => trial.id === advice.trial) : best;
-    this.copy.hidden = !this.chosen || !navigator.clipboard;
+    this.headWinner(this.several ? "Pareto front" : "Best parameters", advised ? this.numbered.get(advice.trial) : best);
     if (!this.chosen) return this.winner.empty("No trial has completed yet.");
     const why = advised && `The best value may be luck. The model prefers this trial, and expects ${show(advice.value, 4)} ± ${show(advice.std, 2)} of it.`;
     const others = this.ranked.slice(1, 4).map((trial) => [this.link(trial), show(trial.value, 6)]);
     const below = advised ? el("p.hint", why) : others.length > 0 && [el("h3", "Next best"), facts(others)];
-    this.winner.set(`Trial ${this.chosen.id}`, el("div.tall", this.whose.node, this.parameterFacts(this.chosen), below));
+    this.winner.set(`Trial ${this.chosen.id}`, el("div.tall", this.whose.node, this.parameterFacts(this.chosen), this.metricFacts(this.chosen), below));
+  }
+
+  drawNearestMiss() {
+    const miss = this.numbered.get(this.run.misses[0]);
+    setTile(this.tiles[0], this.several ? "Pareto front" : `Best feasible ${this.objectives[0].name}`, "–", "Nothing is feasible yet");
+    this.headWinner("Nearest miss", miss);
+    const why = el("p.hint", `Nothing is feasible yet. This trial breaks ${miss.broken.join(" and ")}.`);
+    this.winner.set(`Trial ${miss.id}`, el("div.tall", why, this.parameterFacts(miss), this.metricFacts(miss)));
+  }
+
+  drawFront() {
+    const front = [...this.leaders];
+    setTile(this.tiles[0], "Pareto front", plural(front.length, "trial"), this.objectives.map(({ name, sign }) => `${sign > 0 ? "low" : "high"} ${name}`).join(", "));
+    this.headWinner("Pareto front", null);
+    const line = (trial) => el("tr", el("td", this.link(trial)), this.objectives.map((m) => el("td.number", show(m.get(trial), 4))));
+    const table = el("table", el("tr", el("th"), this.objectives.map((m) => el("th.number", m.name))), thin(front, 100).map(line));
+    this.winner.set(front.length > 100 ? "100 of them, evenly spread." : "Click a trial for its parameters.", el("div.tall", table));
+  }
+
+  headWinner(title, chosen) {
+    this.winner.title.textContent = title;
+    this.chosen = chosen;
+    this.copy.hidden = !chosen || !navigator.clipboard;
+  }
+
+  metricFacts(trial) {
+    return this.metrics.length > 1 && [el("h3", "Metrics"), facts(this.metrics.map((m) => [m.name, show(m.get(trial), 6)]))];
   }
 
   link(trial) {
     return el("button.link", { onclick: () => this.openTrial(trial) }, `trial ${trial.id}`);
   }
 
-  async copyParameters() {
-    const value = (p) => (p.choices ? p.choices[this.chosen.params[p.index]] : this.chosen.params[p.index]);
-    await navigator.clipboard.writeText(JSON.stringify(Object.fromEntries(this.parameters.map((p) => [p.name, value(p)]))));
-    this.copy.textContent = "Copied";
-    setTimeout(() => (this.copy.textContent = "Copy as JSON"), 1500);
-  }
-
-  /** A scale for values on which a few very bad trials do not flatten all the others. */
-  valueScale(pad) {
-    const values = this.ranked.map((trial) => trial.value);
-    const [low, high] = extent(values);
-    const usual = high / low > 30 && this.sign > 0 ? "log" : "linear";
-    const positive = low > 0 && values.length > 0;
-    this.log = this.ySwitch.offer(positive ? ["linear", "log"] : ["linear"], positive ? usual : "linear") === "log";
-    if (this.log) return new Scale([low, high], { log: true, pad });
-    const poor = values[Math.floor(0.9 * values.length)];
-    const fence = poor + 1.5 * (poor - values[0]);
-    const worst = values.findLast((value) => this.sign * value <= this.sign * fence);
-    return new Scale(worst === values[0] ? [low, high] : extent([values[0], worst]), { pad });
-  }
-
-  drawHistory() {
-    const timed = this.xSwitch.offer(this.clock.ran.length ? ["time", "trial"] : ["trial"]) === "time";
-    if (!this.ranked.length) return this.history.empty(this.failed.length ? "Every trial so far has failed. The reasons are below." : "Waiting for the first result.");
-    const at = (trial) => (timed ? (trial.to ?? 0) : trial.id);
-    const shown = [...this.ranked, ...this.failed].sort((a, b) => at(a) - at(b));
-    const scale = this.valueScale(0.06);
-    const beyond = (trial) => Math.abs(scale.fraction(trial.value) - 0.5) > 0.5;
-    const hints = key(["best", "best"], ["good", "trial"], ["bad", this.failed.length && "failed"]);
-    this.history.set([hints, this.ranked.some(beyond) && "Triangles are off the scale."], this.historyChart.node);
-    this.historyChart.show(290, (chart) => {
-      const x = new Scale([timed ? 0 : at(shown[0]), at(shown.at(-1))], { time: timed, whole: !timed, pad: 0.01 });
-      chart.axes(x, scale, timed ? "running time" : "trial");
-      const steps = [];
-      let best = null;
-      for (const trial of shown) {
-        const [px, py] = this.markTrial(chart, trial, chart.x(at(trial)), beyond);
-        if (trial.state === "failed" || (best && this.sign * trial.value >= this.sign * best.value)) continue;
-        steps.push([px, steps.at(-1)?.[1] ?? py], [px, py]);
-        best = trial;
-      }
-      chart.line([...steps, [chart.right, steps.at(-1)[1]]], "best", 2);
-      chart.dot(...steps.at(-1), 5, "best");
-    });
-  }
-
-  markTrial(chart, trial, x, beyond) {
-    const crowded = this.ranked.length > 1000;
-    const edge = this.sign > 0 ? chart.top : chart.bottom;
-    const y = trial.state === "failed" || beyond(trial) ? edge : chart.y(trial.value);
-    if (trial.state === "failed") chart.box(x - 1, y - 4, 2, 8, "bad", this.failed.length > 100 ? 0.25 : 1);
-    else if (beyond(trial)) chart.area([[x - 4, y + 3 * this.sign], [x + 4, y + 3 * this.sign], [x, y - 4 * this.sign]], "good", 0.55);
-    else if (crowded) chart.box(x - 1, y - 1, 2, 2, "good", 0.4);
-    else chart.dot(x, y, 3.2, "good", 0.55);
-    chart.target(x, y, () => this.describe(trial), () => this.openTrial(trial));
-    return [x, y];
+  copyButton(whose) {
+    const onclick = async () => {
+      const value = (p) => (p.choices ? p.choices[p.get(whose())] : p.get(whose()));
+      await navigator.clipboard.writeText(JSON.stringify(Object.fromEntries(this.active(whose()).map((p) => [p.name, value(p)]))));
+      button.textContent = "Copied";
+      setTimeout(() => (button.textContent = "Copy as JSON"), 1500);
+    };
+    const button = el("button.link", { onclick, hidden: !navigator.clipboard }, "Copy as JSON");
+    return button;
   }
 
   drawSelection() {
     const parameters = this.leading(MOST_PARAMETERS);
-    this.parallel.update(parameters, this.ranked, this.valueScale(0), this.failed);
+    const plotted = this.metrics.filter((m) => m.required || m.key === this.history.picker.key);
+    const axes = [
+      ...parameters.map((p) => ({ ...p, scale: parameterScale(p) })),
+      ...plotted.map((m) => ({ ...m, scale: metricScale(m, this, { log: this.history.isLog(m), pad: 0 }) })),
+    ];
+    this.parallel.update(axes, this);
+    const order = (p) => (p.type === "ordinal" ? p.get : null);
     const columns = [
       { title: "trial", get: (t) => t.id },
-      { title: "state", get: (t) => t.state, cell: stateMark },
-      { title: "value", get: (t) => t.value, cell: (t) => show(t.value, 7) },
-      ...parameters.map((p) => ({ title: p.name, get: (t) => this.valueOf(t, p), cell: (t) => this.spell(t, p, 4) })),
+      { title: "state", get: (t) => t.label, cell: stateMark },
+      ...this.metrics.map((m) => ({ title: m.name, get: m.get, cell: (t) => show(m.get(t), 7) })),
+      ...parameters.map((p) => ({ title: p.name, get: (t) => this.valueOf(t, p), cell: (t) => this.spell(t, p, 4), order: order(p) })),
       { title: "took", get: trialSeconds, cell: (t) => duration(trialSeconds(t)) },
+      ...(this.trials.some((t) => t.attempts) ? [{ title: "attempts", get: (t) => t.attempts ?? 1 }] : []),
       { title: "worker", get: (t) => t.worker },
-      ...(this.trials.some((t) => t.reason) ? [{ title: "reason", get: (t) => t.reason }] : []),
+      ...(this.trials.some(remark) ? [{ title: "reason", get: remark }] : []),
     ];
     const rows = this.trials.filter((trial) => this.parallel.selects(trial)).reverse();
     const hint = this.parallel.ranges.size ? "Only those selected in the parallel coordinates." : "Newest first. Click a row for its output, or a heading to sort.";
-    this.table.update(columns, rows, hint, this.ranked[0]?.id);
+    this.table.update(columns, rows, hint, this.several ? null : this.ranked[0]?.id);
   }
 
   drawFailures() {
@@ -190,47 +214,25 @@ class StudyView {
     this.failures.set(`${plural(this.failed.length, "trial")} failed.${more}`, groups.slice(0, 8).map(entry));
   }
 
-  drawModel(model) {
-    this.model = model;
-    this.slices.node.hidden = !model.slices;
-    if (!model.slices) return this.importance.empty(model.note);
-    const order = this.parameters.toSorted((a, b) => model.importance[b.index] - model.importance[a.index]);
-    const bar = (p) => [
-      el("span.clip", { title: p.name }, p.name),
-      el("div.meter", el("span", { style: { width: `${100 * model.importance[p.index]}%` } })),
-      el("span.number", `${Math.round(100 * model.importance[p.index])}%`),
-    ];
-    this.importance.set("Share of the model's variation.", el("div.tall", el("div.shares", order.map(bar))));
-    const slices = this.leading(MOST_SLICES).map((p) => [p, model.slices[p.index]]);
-    const [low, high] = extent(slices.flatMap(([, slice]) => [...slice.low, ...slice.high]).filter(isNumber));
-    // A band may reach zero, where a log scale has no room for it.
-    const floor = this.log ? Math.max(low, this.ranked.reduce((least, t) => Math.min(least, t.value), high) / 3) : low;
-    const scale = new Scale([floor, high], { log: this.log, pad: 0.04 });
-    this.sliceCharts ??= Array.from({ length: MOST_SLICES }, () => new Chart("The model along one parameter"));
-    const canvases = slices.map(([p, slice], i) => this.sliceCharts[i].show(180, (chart) => paintSlice(chart, p, slice, scale)));
-    const columns = slices.length > 6 ? { style: { "--least": "280px" } } : {};
-    this.slices.set("The predicted value and its 95% band, as one parameter moves away from the model's favourite trial (orange).", el("div.grid", columns, canvases));
-  }
-
   drawCurves({ curves, count: all }) {
     this.curves.node.hidden = !curves.length;
     if (!curves.length) return;
     const some = curves.length < all ? ` ${curves.length} of ${count(all)} are drawn: the running, the best and the latest.` : "";
-    const trials = new Map(this.trials.map((trial) => [trial.id, trial]));
-    const known = curves.map(([id, points]) => [trials.get(id), points]).filter(([trial]) => trial);
+    const known = curves.map(([id, points]) => [this.numbered.get(id), points]).filter(([trial]) => trial);
     const any = (state) => known.some(([trial]) => trial.state === state) && state;
     const states = key(...["running", "stopped", "failed"].map((state) => [TRIAL_TONES[state], any(state)]));
-    this.curves.set([any("completed") && meritKey(), states, some], this.curvesChart.node);
+    const broken = key(["infeasible", known.some(([trial]) => trial.broken) && "infeasible"]);
+    this.curves.set([any("completed") && meritKey(this.several ? "front" : "best"), broken, states, some], this.curvesChart.node);
     const height = (trial) => (trial.state === "running" ? 0.999 : (trial.merit ?? -1));
     known.sort(([a], [b]) => height(a) - height(b));
     const points = known.flatMap(([, curve]) => curve);
     this.curvesChart.show(280, (chart) => {
       chart.axes(new Scale(extent(points.map((p) => p[0])), { whole: true }), new Scale(extent(points.map((p) => p[1])), { pad: 0.04 }), "step");
       for (const [trial, curve] of known) {
-        const best = trial === this.ranked[0];
-        const tone = best ? "best" : trial.state === "completed" ? meritColour(trial.merit) : trial.tone;
+        const best = this.leaders.has(trial);
+        const tone = best ? "best" : trial.tone === "good" ? meritColour(trial.merit) : trial.tone;
         const pixels = chart.pixels(curve);
-        chart.line(pixels, tone, best ? 2.5 : 1.4, best ? 1 : 0.8);
+        chart.line(pixels, tone, best && !this.several ? 2.5 : 1.4, best ? 1 : 0.8);
         if (trial.state !== "completed") chart.dot(...pixels.at(-1), 2.5, tone);
         for (const [x, y] of pixels) chart.target(x, y, () => this.describe(trial), () => this.openTrial(trial));
       }
@@ -239,9 +241,12 @@ class StudyView {
 
   async openTrial(trial) {
     const detail = await this.source.detail(trial.id);
+    const metrics = detail.metrics?.length ? detail.metrics : this.metrics.map((m) => [m.name, m.get(trial)]);
     const summary = [
       ["state", stateMark(trial)],
-      ["value", show(trial.value, 12)],
+      ...(trial.broken ?? []).map((text) => ["breaks", text]),
+      ...metrics.map(([name, value]) => [name, show(value, 12)]),
+      ["attempts", show(trial.attempts)],
       ["batch", show(trial.batch)],
       ["worker", show(trial.worker)],
       ["started", trial.started ? new Date(1000 * trial.started).toLocaleString() : ""],
@@ -249,7 +254,8 @@ class StudyView {
     ];
     openDialog(
       `Trial ${trial.id}`,
-      el("div.grid", facts(summary), el("div", this.parameterFacts(trial))),
+      el("div.grid", facts(summary), el("div", this.parameterFacts(trial), this.copyButton(() => trial))),
+      detail.folder && [el("h3", "Folder"), el("pre", detail.folder)],
       trial.reason && [el("h3", "Reason"), el("pre", detail.reason ?? trial.reason)],
       detail.curve?.length ? [el("h3", "Learning curve"), seriesChart([["value", detail.curve]], "step", false, 200)] : null,
       detail.output ? [el("h3", "Output"), el("pre", detail.output)] : null,
@@ -260,23 +266,16 @@ class StudyView {
 
 const trialSeconds = (trial) => (trial.finished != null && trial.started != null ? trial.finished - trial.started : null);
 
-function paintSlice(chart, parameter, { x, mean, low, high, at }, scale) {
-  chart.axes(parameterScale(parameter), scale, parameter.name);
-  const along = (values) => chart.pixels(x.map((value, i) => [value, scale.log ? Math.max(values[i], 10 ** scale.low) : values[i]]));
-  const [middle, lower, upper] = [mean, low, high].map(along);
-  if (parameter.labels) {
-    middle.forEach(([px, py], i) => {
-      chart.box(px - 7, upper[i][1], 14, lower[i][1] - upper[i][1], "good", 0.18);
-      chart.dot(px, py, 3.5, "good");
-    });
-  } else {
-    chart.area([...upper, ...lower.toReversed()], "good", 0.18);
-    chart.line(middle, "good");
+const remark = (trial) => (trial.broken ? `breaks ${trial.broken.join(" and ")}` : trial.reason);
+
+/** The trials in order, each with a `merit` up to 1: the leaders, then the rest by their mean place. */
+function rank(trials, objectives, leaders) {
+  const places = new Map(trials.map((trial) => [trial, 0]));
+  for (const { get, sign } of objectives) {
+    trials.sort((a, b) => sign * (get(a) - get(b)) || a.id - b.id);
+    trials.forEach((trial, place) => places.set(trial, places.get(trial) + place));
   }
-  chart.line([[chart.x(at), chart.top], [chart.x(at), chart.bottom]], "best", 1.2);
-  middle.forEach(([px], i) => {
-    const where = `${parameter.name} = ${parameter.labels?.[x[i]] ?? show(x[i], 4)}`;
-    const tip = () => `${where}\npredicted ${show(mean[i], 4)} (${show(low[i], 3)} to ${show(high[i], 3)})`;
-    chart.target(px, chart.top, tip, null, 0, chart.bottom - chart.top);
-  });
+  trials.sort((a, b) => leaders.has(b) - leaders.has(a) || places.get(a) - places.get(b));
+  trials.forEach((trial, place) => (trial.merit = 1 - place / trials.length));
+  return trials;
 }

@@ -1,10 +1,13 @@
 // When and where the rows of a run (trials or jobs) ran.
 
-/** A gap this long, in seconds, is a run that was stopped and resumed later. */
+/** A gap this long, in seconds, is a pause even if nothing tells that the run was resumed. */
 const PAUSE = 300;
 
-/** Gives each row that ran a `from` and a `to`, in seconds of the run with pauses left out. */
-function runningTime(rows, now) {
+/**
+ * Gives each row that ran a `from` and a `to`, in seconds of the run with pauses left out.
+ * `starts` are the times at which the run began or was resumed, as far as they are known.
+ */
+function runningTime(rows, now, starts = []) {
   const end = (row) => row.finished ?? (row.tone === "running" ? Math.max(now, row.started) : null);
   const ran = rows.filter((row) => row.started != null && end(row) != null);
   ran.sort((a, b) => a.started - b.started);
@@ -12,7 +15,7 @@ function runningTime(rows, now) {
   let offset = ran[0]?.started;
   let latest = offset;
   for (const row of ran) {
-    if (row.started - latest > PAUSE) {
+    if (row.started - latest > PAUSE || starts.some((start) => latest < start && start <= row.started)) {
       pauses.push(latest - offset);
       offset += row.started - latest;
     }

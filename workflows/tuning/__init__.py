@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from dask_opt.workflows.tuning._compare import compare as compare
     from dask_opt.workflows.tuning._experiment_file import Comparison as Comparison
     from dask_opt.workflows.tuning._experiment_file import read_experiment as read_experiment
+    from dask_opt.workflows.tuning._misses import nearest_misses as nearest_misses
     from dask_opt.workflows.tuning._settings import validate as validate
     from dask_opt.workflows.tuning._summary import print_summary as print_summary
     from dask_opt.workflows.tuning._summary import print_trial as print_trial

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dask_opt.bayes import VALUE, Goal, Space
+from dask_opt.bayes import Goal, Space
 from dask_opt.storage.runs import Study, Trial, TrialState
 from dask_opt.workflows import format_cell, print_json, print_table, printable
 from dask_opt.workflows.tuning._misses import nearest_misses
@@ -82,7 +82,7 @@ def print_trial(study: Study, number: int, *, as_json: bool = False) -> None:
     facts = [
         ("state", f"{trial.state}, infeasible" if broken else trial.state),
         *(("breaks", text) for text in broken),
-        *(trial.metrics or {VALUE: trial.value}).items(),
+        *(trial.metrics.items() or [(next(iter(study.objectives)), trial.value)]),
         ("reason", trial.reason),
         ("attempts", trial.attempts if trial.attempts > 1 else None),
         ("seconds", trial.seconds),

@@ -3,12 +3,13 @@
 import numpy as np
 
 from dask_opt import InputError
-from dask_opt.bayes import Categorical, Integer, Real
+from dask_opt.bayes import Categorical, Goal, Integer, Ordinal, Real
 from dask_opt.bayes._space import Space
 from dask_opt.storage.runs._study_writer import StudyWriter
 from dask_opt.storage.runs._trial import Trial, TrialState
 from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.jobs import Job, run_jobs
+from dask_opt.workflows.tuning._standing import judge
 
 MARKUP = '</script><img id="injected" src=x onerror="alert(1)"><!-- $data'
 
@@ -43,6 +44,36 @@ def write_study(directory, count, *, name="made-up", odd_name="momentum", worker
     directory.mkdir(parents=True, exist_ok=True)
     with StudyWriter(directory) as writer:
         writer.write(meta, trials)
+    return trials
+
+
+def write_metrics_study(directory, objectives, constraints, *, odd_name="f1"):
+    """40 trials of 1 s on one worker, with a pause of 100 s before the resume at trial 20.
+
+    ``error`` falls with ``width``, and ``size`` grows with ``batch``.
+    """
+    space = Space(
+        {
+            "layers": Categorical([None, (64,), (64, 64)]),
+            "width": Real(0, 1, when={"layers": [(64,), (64, 64)]}),
+            "norm": Categorical([None, odd_name], when={"layers": [(64, 64)]}),
+            "batch": Ordinal([16, 32, 256]),
+        }
+    )
+    goal, trials = Goal(space, objectives, constraints), []
+    for number, row in enumerate(space.sample(40, np.random.default_rng(0))):
+        params, started = space.decode(row), 1.7e9 + number + 100 * (number >= 20)
+        width = params.get("width", 0)
+        metrics = {"error": 2 - width, "size": params["batch"] + 10 * width, odd_name: number}
+        place = {"worker": "w", "started": started, "finished": started + 1, "batch": 0}
+        ending = {"state": TrialState.COMPLETED, "metrics": metrics, "attempts": 1 + (number == 39)}
+        trials.append(judge(goal, Trial(number=number, params=params, **place, **ending)))
+    meta = {"name": "metrics", "space": space.to_json(), "direction": "minimize", "seed": 0}
+    meta |= {"objective": "made:up", "budget": 40, "settings": {}, "ended": "patience"}
+    meta |= {"objectives": objectives, "constraints": constraints}
+    (directory / "trials" / "39").mkdir(parents=True)
+    with StudyWriter(directory) as writer:
+        writer.write(meta | {"run_starts": [1.7e9 - 5, 1.7e9 + 110]}, trials)
     return trials
 
 

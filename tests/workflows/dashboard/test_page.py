@@ -13,7 +13,7 @@ from dask_opt.workflows._options import RunOptions
 from dask_opt.workflows.dashboard import save_report
 from dask_opt.workflows.dashboard._server import serve_dashboard
 from dask_opt.workflows.jobs import Job, run_jobs
-from tests.workflows.dashboard.runs import MARKUP, write_jobs, write_study
+from tests.workflows.dashboard.runs import MARKUP, write_jobs, write_metrics_study, write_study
 from tests.workflows.processes import wait_until
 
 playwright = pytest.importorskip("playwright.sync_api")
@@ -138,6 +138,64 @@ def test_a_saved_report_works_offline_and_keeps_markup_as_text(page, tmp_path):
     page.click("#failures >> text=trial 9")
     expect(page.locator("#dialog")).to_contain_text(f"log of {MARKUP}")
     assert page.locator("#injected").count() == 0
+
+
+def open_metrics_report(page, directory, objectives, constraints):
+    trials = write_metrics_study(directory, objectives, constraints, odd_name=MARKUP)
+    page.goto(save_report(directory, directory / "report.html").as_uri())
+    return trials
+
+
+def test_several_objectives_show_their_front_and_a_model_each(page, tmp_path):
+    objectives = {"error": "minimize", "size": "minimize"}
+    trials = open_metrics_report(page, tmp_path, objectives, ["size <= 100"])
+    losses = {t.number: (t.value, t.metrics["size"]) for t in trials if t.feasible}
+    front = [
+        number
+        for number, own in sorted(losses.items(), key=lambda item: item[1])
+        if not any(a <= own[0] and b <= own[1] and (a, b) != own for a, b in losses.values())
+    ]
+    expect(page.locator("#winner button.link:visible")).to_have_text([f"trial {n}" for n in front])
+    legend = f"{len(losses)} feasible{40 - len(losses)} infeasible"
+    expect(page.locator("#progress .legend")).to_have_text(legend)
+    # By hand, the total effects are 2/9 × 1/3 for the parent and 2/3 × 1/12 for its child.
+    names, shares = (
+        page.locator(f"#importance .{c}").all_inner_texts() for c in ("clip", "number")
+    )
+    assert names[:2] == ["layers", "width"]
+    assert [int(share[:-1]) for share in shares] == pytest.approx([57, 43, 0, 0], abs=4)
+    page.select_option("#slices select", label="size")
+    expect(page.locator("#importance .clip").first).to_have_text("batch")
+    plot = page.locator("#scatter canvas")
+    wait_until(lambda: plot.evaluate("c => c.chart.targets.length") == 40)
+    page.select_option("#scatter select >> nth=1", label=MARKUP)
+    heights = plot.evaluate("c => c.chart.targets.map(t => [t.y, t.tip().match(/\\d+/)[0]])")
+    assert [int(number) for _, number in sorted(heights, reverse=True)] == list(range(40))
+    page.select_option("#scatter select >> nth=0", label="norm")
+    assert plot.evaluate("c => c.chart.targets.length") == sum("norm" in t.params for t in trials)
+    assert page.locator("#injected").count() == 0
+
+
+def test_the_best_trial_is_feasible_and_a_pause_is_no_running_time(page, tmp_path):
+    trials = open_metrics_report(page, tmp_path, {"error": "minimize"}, ["error >= 1.5"])
+    best = min((trial for trial in trials if trial.feasible), key=lambda trial: trial.value)
+    expect(page.locator("#best")).to_contain_text(f"Trial {best.number};")
+    expect(page.locator("#state")).to_have_text("finished: no longer improving")
+    expect(page.locator("#time .figure")).to_have_text("40 s")
+    expect(page.locator("#workers")).to_contain_text("Busy 100%")
+    page.click("#trials tbody tr")
+    names = page.locator("#dialog dl").nth(1).locator("dt")
+    expect(names).to_have_text(list(trials[39].params))
+    expect(page.locator("#dialog")).to_contain_text("attempts2")
+    expect(page.locator("#dialog")).to_contain_text(str(tmp_path / "trials" / "39"))
+
+
+def test_while_nothing_is_feasible_the_page_shows_the_nearest_miss(page, tmp_path):
+    trials = open_metrics_report(page, tmp_path, {"size": "minimize"}, ["error <= 0.5"])
+    nearest = min(trials, key=lambda trial: trial.metrics["error"])
+    expect(page.locator("#best")).to_contain_text("Nothing is feasible yet")
+    expect(page.locator("#winner")).to_contain_text(f"Nearest missTrial {nearest.number}")
+    expect(page.locator("#winner")).to_contain_text("breaks error <= 0.5")
 
 
 def test_a_report_of_jobs_shows_residuals_heat_maps_and_errors(page, tmp_path, cli):
