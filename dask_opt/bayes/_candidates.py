@@ -22,9 +22,9 @@ _STARTS = 8
 class CandidatePool:
     """Allowed points to start from. `unseen` has the points that this batch may still take."""
 
-    def __init__(self, context: StrategyContext, size: int) -> None:
+    def __init__(self, context: StrategyContext, size: int, *, faces: bool = False) -> None:
         self._context, self.unseen = context, context.unseen.copy()
-        rows = _draw(context, size)
+        rows = _draw(context, size, faces)
         safe = self.unseen.avoids_failures(rows)
         self.rows = rows[safe] if safe.any() else rows
         self._runners_up = self.rows[:0]
@@ -68,8 +68,12 @@ class CandidatePool:
         return region.project(X, free), reached
 
 
-def _draw(context: StrategyContext, count: int) -> FloatArray:
-    """Half uniform, half near the best points at every distance from 0.001 to 0.3."""
+def _draw(context: StrategyContext, count: int, faces: bool) -> FloatArray:
+    """Half uniform, half near the best points at every distance from 0.001 to 0.3.
+
+    With `faces`, the near points have a few of their numbers moved to a bound, and half of the
+    uniform ones most. A score often peaks there, too narrowly for a uniform point to notice.
+    """
     space, region, rng = context.space, context.region, context.rng
     if region.size <= count:
         return region.all_rows()
@@ -84,8 +88,14 @@ def _draw(context: StrategyContext, count: int) -> FloatArray:
     for columns in space.columns.values():
         rows = rng.random(near) < rates
         X[rows, columns] = redrawn[rows, columns]
+    far = region.sample(count - near, rng)
+    if faces:
+        X, far = np.concatenate((X, far[::2])), far[1::2]
+        powers = np.where(np.arange(len(X)) < near, 3, 0.3)
+        moved = rng.random(X.shape) < 0.9 * rng.random((len(X), 1)) ** powers[:, None]
+        X = np.where(moved & space.numeric, rng.integers(2, size=X.shape), X)
     X = region.repair(X)
-    return np.concatenate((X[region.allows(X)], region.sample(count - near, rng)))
+    return np.concatenate((X[region.allows(X)], far))
 
 
 class PoolPosterior:

@@ -55,7 +55,7 @@ class _MetricPicker:
 
     def __init__(self, context: StrategyContext, models: MetricModels, fantasies: int) -> None:
         self._context, self._models = context, models
-        self._pool = CandidatePool(context, 2000)
+        self._pool = CandidatePool(context, 2000, faces=True)
         self._at_pool = [PoolPosterior(p, self._pool.rows, fantasies) for p in models.posteriors]
         self._pool_applies = self._applies(self._pool.rows)
         self._boxes = self._undominated(models.front) if len(models.front) else None
@@ -66,11 +66,13 @@ class _MetricPicker:
 
     def score(self) -> FeasibleGain:
         """What a point is worth, given the picks so far."""
-        boxes, transforms = self._boxes, self._models.transforms
+        boxes, limits = self._boxes, self._models.limits
         if boxes is None:
-            return FeasibleGain(None, self._models.limits)
-        gain = HypervolumeGain(boxes, transforms) if transforms[1:] else ValueGain(boxes.upper[0])
-        return FeasibleGain(gain, self._models.limits)
+            return FeasibleGain(None, limits)
+        several = len(self._models.transforms) > 1
+        return FeasibleGain(
+            HypervolumeGain(boxes) if several else ValueGain(boxes.upper[0]), limits
+        )
 
     def pick(self, score: FeasibleGain) -> FloatArray:
         posteriors = self.posteriors

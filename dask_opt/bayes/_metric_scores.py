@@ -5,7 +5,6 @@ Means and variances have a row a point and a column a model: the objectives, the
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,6 @@ from scipy.special import erfcx, log_ndtr, ndtr
 from dask_opt import BoolArray, FloatArray
 from dask_opt.bayes._pareto import UndominatedBoxes
 from dask_opt.bayes._scores import log_ei
-from dask_opt.bayes._surrogate import ValueTransform
 
 #: A logarithm for each point, and its slopes in the means and in the variances.
 Scored = tuple[FloatArray, FloatArray, FloatArray]
@@ -23,27 +21,25 @@ Scored = tuple[FloatArray, FloatArray, FloatArray]
 _MOST_BOXES = 400
 #: This much of one-point OEI is added to each EI. Its tail is heavy, so nothing underflows.
 _TAIL = 1e-8
+#: The chance of feasibility counts by this power. A point that breaks a constraint still teaches
+#: the objectives' models, so the full penalty would keep the search too far from the unknown.
+_FEASIBILITY_POWER = 0.5
 
 
 class HypervolumeGain:
-    """The expected hypervolume improvement over `boxes`, which are in the models' units.
+    """The expected hypervolume improvement over `boxes`, in the models' warped units.
 
-    The volume is measured in the objectives' own units. It is a sum over boxes of a product over
-    objectives, and each factor is a weighted sum of EIs at the levels where boxes end.
+    It is a sum over boxes of a product over objectives. Each factor is the EI on the box's upper
+    level less that on its lower one.
     """
 
-    def __init__(self, boxes: UndominatedBoxes, transforms: Sequence[ValueTransform]) -> None:
+    def __init__(self, boxes: UndominatedBoxes) -> None:
         kept = np.argsort(-boxes.volumes(boxes.upper.min(axis=0) - 0.5))[:_MOST_BOXES]
         self._levels, self._weights = [], []
-        for lower, upper, transform in zip(
-            boxes.lower[kept].T, boxes.upper[kept].T, transforms, strict=True
-        ):
+        for lower, upper in zip(boxes.lower[kept].T, boxes.upper[kept].T, strict=True):
             levels = np.unique(np.append(upper, lower[np.isfinite(lower)]))
-            # The warp is taken as straight from one level to the next.
-            stretch = transform.stretch((levels + np.append(levels[0], levels[:-1])) / 2)
-            spans = stretch[:, None] * ((lower < levels[:, None]) & (levels[:, None] <= upper))
             self._levels.append(levels)
-            self._weights.append(-np.diff(spans, axis=0, append=0.0))
+            self._weights.append(1.0 * (levels[:, None] == upper) - (levels[:, None] == lower))
 
     def __call__(self, means: FloatArray, variances: FloatArray) -> Scored:
         edges, slopes = [], []
@@ -96,8 +92,9 @@ class FeasibleGain:
         if len(self.limits):
             deviations = np.sqrt(variances[:, m:])
             z = (self.limits - means[:, m:]) / deviations
-            slopes = applies * np.sqrt(2 / np.pi) / erfcx(-z * np.sqrt(0.5))
-            value = value + (applies * log_ndtr(z)).sum(axis=1)
+            powers = _FEASIBILITY_POWER * applies
+            slopes = powers * np.sqrt(2 / np.pi) / erfcx(-z * np.sqrt(0.5))
+            value = value + (powers * log_ndtr(z)).sum(axis=1)
             on_means[:, m:] = -slopes / deviations
             on_variances[:, m:] = -slopes * z / (2 * variances[:, m:])
         return value, on_means, on_variances

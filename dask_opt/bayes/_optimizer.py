@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cache, partial
 from itertools import islice
@@ -184,34 +184,42 @@ class Optimizer:
         cluster_map: Map | None,
     ) -> Iterable[FloatArray]:
         pending = self._space.encode(self.pending[-_MODELLED_PENDING:])
-        context = partial(StrategyContext, self._region, X=data.X, pending=pending, unseen=unseen)
+        context = partial(
+            StrategyContext,
+            self._region,
+            X=data.X,
+            pending=pending,
+            unseen=unseen,
+            rng=rng,
+            map=cluster_map,
+            oei_method=self._oei_method,
+        )
         try:
             with _blas().limit(limits=1, user_api="blas"):
-                if self._goal.has_one_model:
-                    model = self._models.for_search(0, data.X, data.losses[:, 0], data.failed)
-                    single = context(
-                        model.posterior,
-                        y=model.transform.values,
-                        rng=rng,
-                        map=cluster_map,
-                        oei_method=self._oei_method,
-                    )
-                    return MODEL_STRATEGIES[self._strategy](single, count)[:, None]
-                models = self._models.all_for_search(data)
-                leaders = max(4, len(models.front))
-                several = context(
-                    models.posteriors[0], y=promise(data, rng), rng=rng, leaders=leaders
-                )
-                return choose_batch(several, models, count, ASCENT_ITERATIONS[self._strategy])[
-                    :, None
-                ]
+                return self._choose(count, data, context, rng)[:, None]
         except np.linalg.LinAlgError as error:
             message = f"the model failed ({error}), so this batch is random"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
             self._models.reset()
-        except SpaceExhausted:
+        except SpaceExhausted:  # Fewer points are left than were asked for, so any will do.
             pass
         return self._random_offers(count, rng)
+
+    def _choose(
+        self,
+        count: int,
+        data: TrainingData,
+        context: Callable[..., StrategyContext],
+        rng: np.random.Generator,
+    ) -> FloatArray:
+        if self._goal.has_one_model:
+            model = self._models.for_search(0, data.X, data.losses[:, 0], data.failed)
+            strategy = MODEL_STRATEGIES[self._strategy]
+            return strategy(context(model.posterior, y=model.transform.values), count)
+        models = self._models.all_for_search(data)
+        leaders = max(4, len(models.front))
+        around_front = context(models.posteriors[0], y=promise(data, rng), leaders=leaders)
+        return choose_batch(around_front, models, count, ASCENT_ITERATIONS[self._strategy])
 
     def _design(self) -> Iterator[FloatArray]:
         """The run's scrambled Sobol sequence, from where it was left."""

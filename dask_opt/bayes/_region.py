@@ -186,18 +186,28 @@ class Region:
         A step is a part of the difference of two `guides`. It thus has the region's shape, however
         thin, and keeps linear equalities. Some steps also draw a parameter anew.
         """
-        space = self.space
+        space, has_equalities = self.space, self._equalities.any()
+        # A number drawn anew would break an equality, and mending that would favour the faces.
+        rates = np.where(space.numeric & has_equalities, 0.0, 0.3 / space.width)
         for _ in range(steps):
             a, b = guides[rng.integers(len(guides), size=(2, len(X)))]
-            move = (a - b + 1e-3 * rng.normal(size=X.shape)) * space.numeric
-            moved = space.fill_inactive(X, rng) + move * 10 ** rng.uniform(-1.3, 0, (len(X), 1))
-            redrawn = (rng.random(X.shape) < 0.5 / space.width) | self._unconstrained
-            moved = np.where(redrawn, rng.random(X.shape) * (2 - space.numeric), moved)
+            lengths = 10 ** rng.uniform(-0.8, 0.3, (len(X), 1)) / np.sqrt(1 + len(self._columns))
+            move = lengths * (a - b + 1e-3 * rng.normal(size=X.shape)) * space.numeric
+            redrawn = (rng.random(X.shape) < rates) | self._unconstrained
+            # A choice drawn anew must be able to beat the present one, whose column holds 1.
+            fresh = rng.random(X.shape) * (2 - space.numeric)
+            moved = np.where(redrawn, fresh, space.fill_inactive(X, rng) + move)
             inside = ((moved >= 0) & ((moved <= 1) | ~space.numeric)).all(axis=1)
-            moved /= np.where(space.numeric, 1, 2)
-            moved = self.repair(moved) if self._equalities.any() else space.snap(moved)
+            moved /= 2 - space.numeric
+            moved = self.repair(moved) if has_equalities else space.snap(moved)
             X = np.where((inside & self.allows(moved))[:, None], moved, X)
         return X
+
+    def _move_inward(self, X: FloatArray, rng: np.random.Generator) -> FloatArray:
+        """Projections end on edges, from which most steps lead out. Averages of them do not."""
+        others = X[rng.integers(len(X), size=(4, len(X)))].mean(axis=0)
+        moved = self.repair(np.where(self.space.numeric, (X + others) / 2, X))
+        return np.where(self.allows(moved)[:, None], moved, X)
 
     @cached_property
     def _unconstrained(self) -> BoolArray:
@@ -232,7 +242,8 @@ class Region:
         if not len(found := found if len(found) else X[allowed]):
             raise self._unmet("no point was found that meets")
         found = found[np.arange(_POPULATION) % len(found)]
-        for _ in range(8):
+        found = self._move_inward(found, rng)
+        for _ in range(16 if self.space.real[self._columns].all() else 4):
             found = self._walk(found, found, 5, rng)
         return share, found
 

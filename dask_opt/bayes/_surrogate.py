@@ -68,14 +68,6 @@ class ValueTransform:
         z, slope = (inside, 1.0) if self.margins is None else default.warp(inside, *self.margins)
         return float(np.clip((z + slope * (u - inside) - self.centre) / self.deviation, -1e3, 1e3))
 
-    def stretch(self, values: FloatArray) -> FloatArray:
-        """The slope of `to_losses` at these values, up to a constant factor."""
-        if self.margins is None:
-            return np.ones_like(values)
-        u = default.unwarp(self.centre + self.deviation * values, *self.margins)
-        slope = default.warp(np.clip(u, 0.0, 1.0), *self.margins)[1]
-        return default.warp(self.middle, *self.margins)[1] / slope
-
     @property
     def gain(self) -> float:
         """Without a warp, values are gain × loss + shift."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dask_opt import InputError
-from dask_opt.bayes import Categorical, Integer, Real
+from dask_opt.bayes import Categorical, Integer, Ordinal, Real
 from dask_opt.bayes._space import Space
 
 MIXED = Space(
@@ -66,5 +66,86 @@ def test_a_space_survives_json():
     ],
 )
 def test_mistakes_are_named(build, message):
+    with pytest.raises(InputError, match=message):
+        build()
+
+
+NESTED = Space(
+    {
+        "decay": Real(0.5, 0.9, step=0.2, when={"schedule": "step", "depth": range(3, 5)}),
+        "model": Categorical.named({"linear": sum, "tree": max, "net": min}),
+        "depth": Integer(1, 4, when={"model": ["tree", min]}),
+        "schedule": Ordinal(["flat", "step"], when={"model": ["net"]}),
+        "layers": Categorical([(64,), (64, 64)], when={"model": ["net"]}),
+    }
+)
+
+
+def test_an_inactive_parameter_is_absent_and_adds_no_distance():
+    X = NESTED.sample(400, np.random.default_rng(0))
+    for row in X:
+        point = NESTED.decode(row)
+        wanted = {"model"} | ({"depth"} if point["model"] is not sum else set())
+        wanted |= {"schedule", "layers"} if point["model"] is min else set()
+        wanted |= {"decay"} if point.get("schedule") == "step" and point["depth"] > 2 else set()
+        assert list(point) == [name for name in NESTED.names if name in wanted]
+        assert NESTED.check(point) == point
+        np.testing.assert_allclose(NESTED.encode([point])[0], row, atol=1e-12)
+    assert len(np.unique([x for x in X if NESTED.decode(x)["model"] is sum], axis=0)) == 1
+
+
+def test_a_conditional_space_lists_each_point_once():
+    points = [NESTED.decode(row) for row in NESTED.all_rows()]
+    assert (
+        len({NESTED.key(point) for point in points}) == len(points) == 1 + 4 + 2 * (4 + 2 + 2 * 3)
+    )
+    assert NESTED.all_rows(most=20) is None
+
+
+def test_named_choices_are_stored_by_name_and_tuples_come_back_as_tuples():
+    stored = Space.from_json(json.loads(json.dumps(NESTED.to_json())))
+    assert stored.to_json() == NESTED.to_json()
+    assert stored.parameters["layers"].choices == ((64,), (64, 64))
+    for row in NESTED.all_rows():
+        assert stored.decode(row) == NESTED.by_name(NESTED.decode(row))
+        assert NESTED.check(stored.decode(row)) == NESTED.decode(row)
+    assert NESTED.named_objects() == {"model": {"linear": sum, "tree": max, "net": min}}
+
+
+@pytest.mark.parametrize(
+    ("parameter", "values"),
+    [
+        (Real(0, 0.3, step=0.05), [0.0, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3]),
+        (Real(-0.1, 0.65, step=0.3), [-0.1, 0.2, 0.5]),
+        (Real(1e-5, 3e-5, step=1e-5, log=True), [1e-5, 2e-5, 3e-5]),
+        (Integer(16, 70, step=16), [16, 32, 48, 64]),
+        (Ordinal([256, 64, 16]), [256, 64, 16]),
+    ],
+)
+def test_steps_and_ordinals_give_their_values_exactly_and_in_order(parameter, values):
+    space = Space({"x": parameter})
+    along = [space.decode(row)["x"] for row in np.linspace(0, 1, 200)[:, None]]
+    assert list(map(repr, dict.fromkeys(along))) == list(map(repr, values))
+    assert [space.decode(row)["x"] for row in space.all_rows()] == values
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: Real(0, 1, step=0), "positive"),
+        (lambda: Real(0, 1, step=2), "longer than the range"),
+        (lambda: Integer(0, 9, step=1.5), "whole number"),
+        (lambda: Real(0, 1, when="x"), "when must be like"),
+        (lambda: Categorical.named([len]), "from names to objects"),
+        (lambda: Space({"x": Real(0, 1, step=0.2)}).check({"x": 0.3}), "multiple of 0.2"),
+        (lambda: Space({"x": Real(0, 1, when={"y": [1]})}), "'x': when: 'y' is not a parameter"),
+        (lambda: Space({"x": Real(0, 1, when={"y": [1]}), "y": Real(0, 1)}), "without a step"),
+        (lambda: Space({"x": Real(0, 1, when={"y": [7]}), "y": Integer(0, 1)}), "7 lies outside"),
+        (lambda: Space({"x": Integer(0, 1, when={"x": [1]})}), "in a circle"),
+        (lambda: NESTED.check({"model": "linear", "depth": 2}), "'depth' .* exists only when"),
+        (lambda: NESTED.check({"model": "tree"}), "'depth' has no value"),
+    ],
+)
+def test_mistakes_in_steps_and_conditions_are_named(build, message):
     with pytest.raises(InputError, match=message):
         build()

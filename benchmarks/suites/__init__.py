@@ -1,0 +1,1 @@
+"""Tuning on public benchmarks: constraints, two objectives and conditional spaces."""

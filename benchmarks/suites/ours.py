@@ -1,0 +1,53 @@
+"""dask-opt under the protocol. The runs go to benchmarks/out/; delete them after a change.
+
+python -m benchmarks.suites.ours auto --suite lcbench --seeds 3
+python -m benchmarks.suites.ours auto auto-flat --suite xgboost --goals error --seeds 5
+"""
+
+from functools import partial
+from unittest import mock
+
+import numpy as np
+
+from benchmarks.common import OUT
+from benchmarks.suites import protocol
+from benchmarks.suites.yahpo import Params, Task
+from dask_opt import __version__
+from dask_opt.bayes import Optimizer, Space, _metric_batch
+
+RESULTS = OUT / "suites.jsonl"
+
+
+class Ours:
+    """With `flat`, the optimiser is not told of the space's conditions."""
+
+    def __init__(self, task: Task, goal: str, seed: int, *, flat: bool = False, **options):
+        self.task, self.flat = task, flat
+        self.optimizer = Optimizer(
+            Space.from_json(task.flat_space if flat else task.space),
+            seed=seed,
+            objectives=dict.fromkeys(["error", "time"][: 1 + (goal == "front")], "minimize"),
+            constraints=[f"time <= {protocol.time_limit(task)}"] * (goal == "constrained"),
+            **options,
+        )
+
+    def tell(self, batch: list[Params], outcomes: np.ndarray) -> None:
+        points = batch if self.flat else [self.task.active(params) for params in batch]
+        self.optimizer.tell(points, [{"error": error, "time": time} for error, time in outcomes])
+
+    def ask(self, count: int) -> list[Params]:
+        return self.optimizer.ask(count)
+
+
+class WithoutOEI(Ours):
+    """The greedy picks alone, to show what the joint ascent of OEI is worth with two metrics."""
+
+    def ask(self, count: int) -> list[Params]:
+        with mock.patch.dict(_metric_batch.ASCENT_ITERATIONS, auto=0):
+            return super().ask(count)
+
+
+METHODS = {"auto": Ours, "auto-flat": partial(Ours, flat=True), "auto-without-oei": WithoutOEI}
+
+if __name__ == "__main__":
+    protocol.main(RESULTS, METHODS, __version__)
