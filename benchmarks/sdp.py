@@ -1,4 +1,4 @@
-"""The SDP solver on SDPLIB, against SCS, Clarabel and its own exact projection.
+"""ADMM on SDPLIB, against SCS, Clarabel and its own exact projection; and the default's claims.
 
 python -m benchmarks.sdp [speed] [projection] [count] [claims] [largest] [--budget SECONDS]
 
@@ -43,7 +43,7 @@ def compare(names, our_cap, peer, cap, others=()):
     """Our time beside a peer's. An unsolved run counts at its cap."""
     ratios, rows = [], []
     for name in names:
-        ours, theirs = ("auto", name, our_cap), (peer, name, cap)
+        ours, theirs = ("admm", name, our_cap), (peer, name, cap)
         ratios.append((seconds(theirs) or cap) / (seconds(ours) or our_cap))
         bound = "" if seconds(theirs) else "> " if seconds(ours) else "? "
         row = [
@@ -60,7 +60,7 @@ def compare(names, our_cap, peer, cap, others=()):
 
 def speed():
     names = low_rank(250)
-    yield [(solver, name, SPEED_CAP) for solver in ("auto", "scs", "clarabel") for name in names]
+    yield [(solver, name, SPEED_CAP) for solver in ("admm", "scs", "clarabel") for name in names]
     compare(names, SPEED_CAP, "scs", SPEED_CAP, others=["clarabel"])
 
 
@@ -68,9 +68,9 @@ def projection():
     """A problem that LOBPCG does not solve within its cap has no ratio, and is named instead."""
     # Long runs go first, so that the short ones fill the other core.
     names = low_rank(500)[::-1]
-    yield [("auto", name, APPROXIMATE_CAP) for name in names]
-    solved = [name for name in names if seconds(("auto", name, APPROXIMATE_CAP))]
-    solved.sort(key=lambda name: -seconds(("auto", name, APPROXIMATE_CAP)))
+    yield [("admm", name, APPROXIMATE_CAP) for name in names]
+    solved = [name for name in names if seconds(("admm", name, APPROXIMATE_CAP))]
+    solved.sort(key=lambda name: -seconds(("admm", name, APPROXIMATE_CAP)))
     yield [("exact", name, EXACT_CAP) for name in solved]
     compare(sorted(solved), APPROXIMATE_CAP, "exact", EXACT_CAP)
     print("Left out:", *sorted(set(names) - set(solved)), "\n")
@@ -87,8 +87,8 @@ def count():
     def solved(runs):
         return {run[1] for run in runs if (seconds(run) or 1e9) <= COUNT_CAP}
 
-    yield runs("auto") + runs("scs")
-    ours, theirs = solved(runs("auto")), solved(runs("scs"))
+    yield runs("admm") + runs("scs")
+    ours, theirs = solved(runs("admm")), solved(runs("scs"))
     unsolved = [name for name in names if name not in ours]
     yield (exact := [("exact", name, COUNT_CAP) for name in unsolved if name not in TOO_LARGE])
     print(f"Of {len(names)} in {COUNT_CAP} s, dask-opt solved {len(ours)} and SCS {len(theirs)}.")

@@ -41,7 +41,9 @@ def read(name):
 
 
 def cache_path(solver, name, cap):
-    if solver in ("scs", "clarabel"):
+    if solver == "csdp":
+        release = "command"
+    elif solver in ("scs", "clarabel"):
         release = version(solver)
     else:
         sources = sorted((Path(dask_opt.__file__).parent / "conic").glob("*.py"))
@@ -128,7 +130,7 @@ def _main(solver, name, cap):
     if solver == "default":
         return _claim(name, cap)
     if solver == "largest":
-        return _claim(name, cap, tol=ACCURACY)
+        return _claim(name, cap, method="admm", tol=ACCURACY)
     return _first_accurate_point(solver, name, cap)
 
 

@@ -122,7 +122,7 @@ def _run_ours(problem, cap, projection):
     warm_up()
     data, seconds, iterations, result = problem.to_conic(), 0.0, 0, None
     for tol in TOLERANCES:
-        limits = {"max_iterations": 10**9, "time_limit": cap - seconds}
+        limits = {"method": "admm", "max_iterations": 10**9, "time_limit": cap - seconds}
         result = solve_conic(*data, tol=tol, projection=projection, warm_start=result, **limits)
         seconds, iterations = seconds + result.seconds, iterations + result.iterations
         yield seconds, iterations, result.x, problem.blocks(result.y)
@@ -130,11 +130,12 @@ def _run_ours(problem, cap, projection):
 
 def warm_up():
     """Load the compiled kernels, which like an import is not part of a solve."""
-    solve_conic(*relaxation(random_graph(100)).to_conic(), max_iterations=3)
+    for method in ("admm", "interior", "low-rank"):
+        solve_conic(*relaxation(random_graph(100)).to_conic(), method=method, max_iterations=3)
 
 
 SOLVERS = {
-    "auto": partial(_run_ours, projection="auto"),
+    "admm": partial(_run_ours, projection="auto"),
     "exact": partial(_run_ours, projection="exact"),
     "scs": run_scs,
     "clarabel": run_clarabel,
