@@ -32,22 +32,26 @@ def solve_auto(
     settings: ConicSettings,
     *,
     admm: Callable[..., ConicResult],
+    warm: bool = False,
     low_rank: bool = True,
 ) -> ConicResult:
-    """Try the methods that suit the problem until one answers it. `admm` takes a `warm_start`."""
+    """Try the methods that suit the problem until one answers it.
+
+    `admm` takes a `warm_start`. It goes first if it is `warm`, that is, has the caller's.
+    """
     relay, solve_interior = _Relay(problem, settings), InteriorMethod(problem)
     seconds = math.inf if solve_interior.obstacle else solve_interior.seconds
     interior = seconds < 2 * settings.time_limit and solve_interior.bytes <= INTERIOR_BYTES
     reserve = INTERIOR_RESERVE * (interior and settings.max_iterations >= 10 * INTERIOR_RESERVE)
-    if low_rank and suits_low_rank(problem, settings.tol):
+    if low_rank and not warm and suits_low_rank(problem, settings.tol):
         relay.run(solve_conic_low_rank, reserve=reserve)
-    stopped = None
     if interior:
         price = seconds / admm_iteration_seconds(problem)
-        if price > INTERIOR_FIRST_ITERATIONS and seconds > INTERIOR_FIRST_SECONDS:
+        if warm or (price > INTERIOR_FIRST_ITERATIONS and seconds > INTERIOR_FIRST_SECONDS):
             stopped = relay.run(admm, reserve=reserve, gives_up=_Forecast(settings.tol, price))
+            admm = partial(admm, warm_start=stopped)
         relay.run(solve_interior)
-    relay.run(partial(admm, warm_start=stopped))
+    relay.run(admm)
     return relay.result()
 
 

@@ -65,8 +65,8 @@ def solve_conic(
     method
         ``"interior"`` for small or badly conditioned problems, ``"low-rank"`` for large PSD blocks
         with a solution of low rank, and ``"admm"`` for many variables. ``"auto"`` chooses from the
-        sizes and the structure, and goes on to another method if one stalls. `projection`,
-        `linear_solver` and `warm_start` are ADMM's, and setting one makes ``"auto"`` take ADMM.
+        sizes and the structure, and goes on to another method if one stalls. It starts with
+        ADMM given a `warm_start`, and keeps to ADMM if `projection` or `linear_solver` is set.
     tol
         The largest relative primal residual, dual residual and gap that count as ``optimal``.
     max_iterations, time_limit
@@ -104,9 +104,10 @@ def solve_conic(
     settings = ConicSettings(*limits, projection == "auto", check_callback(callback), started)
     problem = build_problem(P, q, A, b, cones)
     admm = partial(_solve_admm, warm_start=warm_start, direct=linear_solver == "direct")
-    asks_for_admm = warm_start is not None or projection != "auto" or linear_solver != "direct"
+    asks_for_admm = projection != "auto" or linear_solver != "direct"
+    auto = partial(solve_auto, admm=admm, warm=warm_start is not None)
     methods: dict[str, Method] = {
-        "auto": admm if asks_for_admm else partial(solve_auto, admm=admm),
+        "auto": admm if asks_for_admm else auto,
         "admm": admm,
         "interior": solve_interior,
         "low-rank": solve_conic_low_rank,

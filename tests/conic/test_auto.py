@@ -38,6 +38,14 @@ def test_an_option_of_admm_asks_for_admm():
         assert result.objective == pytest.approx(first.objective, rel=3e-4)
 
 
+def test_a_warm_start_does_not_keep_a_hard_problem_from_the_interior_method(data_dir):
+    P, q, A, b, cones = read_sdpa(data_dir / "sdplib" / "control2.dat-s").to_conic()
+    first = solve_conic(P, q, A, b, cones, tol=1e-6)
+    again = solve_conic(P, q, A, 2 * b, cones, tol=1e-6, warm_start=first)
+    assert (again.status, again.method) == ("optimal", "interior")
+    assert again.objective == pytest.approx(2 * 8.3, rel=1e-5)
+
+
 @pytest.fixture
 def hard_for_admm(data_dir, monkeypatch):
     """A problem that ADMM does not solve, and on which it goes first."""
