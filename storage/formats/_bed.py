@@ -1,5 +1,6 @@
 """A BED file that lists the bins of a contact map, as HiC-Pro and ``cooler dump`` write it."""
 
+import re
 from array import array
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ def _read_bed(file: TextFile) -> BinList:
     offsets: dict[str, int] = {}
     starts, ends = array("q"), array("q")
     first, current, annotated = None, None, False
-    while (line := file.next_line(comments="#")) is not None:
+    while (line := file.next_line(comments="#`")) is not None:
         words = _split(line)
         start, end, number = map(_whole_number, [*words, "", "", ""][1:4])
         if start is None or end is None:
@@ -37,7 +38,7 @@ def _read_bed(file: TextFile) -> BinList:
                 f"expected a chromosome, start, end and number, found {quote_for_message(line)}"
             )
         # A weight of 1.0 is no bin's number.
-        if not starts and len(words) > 3 and not words[3].endswith(".0"):
+        if not starts and len(words) > 3 and not re.search(r"\.0+$", words[3]):
             first = number
         if first is None:
             annotated |= len(words) > 3
@@ -70,6 +71,6 @@ def _split(line: str) -> list[str]:
 
 
 def _whole_number(word: str) -> int | None:
-    """A whole number, which R may have written as 1e+06."""
-    value = to_number(word)
+    """A whole number, which R may have written as 1e+06. 1.000 may be a thousand, and is none."""
+    value = None if re.fullmatch(r"[1-9]\d{0,2}\.000", word) else to_number(word)
     return int(value) if value is not None and 0 <= value < 1e15 and value.is_integer() else None

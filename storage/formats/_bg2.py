@@ -6,6 +6,7 @@ The file lists no bins, so unless a BED file does, they are those that its inter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice, takewhile
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from dask_opt.storage.formats._loci import (
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool, whole_numbers
 from dask_opt.storage.formats._triplets import describe_missing
 from dask_opt.storage.matrix import Bins, EntryBatch, Mirror, standard_bins
-from dask_opt.storage.text import ReadNotes, open_delimited, open_text
+from dask_opt.storage.text import DelimitedTable, ReadNotes, is_number, open_delimited, open_text
 
 FORMAT = "bg2"
 _COLUMNS = Columns((0, 3), (1, 4, 2, 5, 6))
@@ -76,18 +77,38 @@ def _blocks(request: MatrixRequest, reader: LocusReader, notes: ReadNotes) -> It
             cause = f"expected two intervals and a count, in 7 columns, and found {table.width}"
             raise table.file.error(cause if table.sample else "it has no entries", 0)
         notes.choices += table.notes().choices
+        reader.columns = columns = _find_columns(table)
         if table.width > _COLUMNS.needed:
-            notes.left_out.append("the columns after the counts")
+            notes.left_out.append("the columns besides the intervals and the counts")
+        # Titles and units have no number at all, and so cannot be damaged pixels.
+        above = list(
+            takewhile(
+                lambda row: not any(is_number(row[1][k]) for k in columns.numbers),
+                table.sample[:-1],
+            )
+        )
         if table.delimiter not in " \t" or table.decimal == "," or table.quoted:
             yield from reader.from_rows(
-                table.file, iter(table), partial(table.number, finite=False)
+                table.file, islice(table, len(above), None), partial(table.number, finite=False)
             )
             return
-        first, separator = table.sample[0][0], table.delimiter.strip(" ") or None
+        first, separator = table.sample[len(above)][0], table.delimiter.strip(" ") or None
     with open_text(request.path, encoding=request.options.encoding) as file:
         for _ in zip(range(first - 1), file, strict=False):
             pass
         yield from reader.from_text(file, separator)
+
+
+def _find_columns(table: DelimitedTable) -> Columns:
+    """By cooler's names if the header has them, and else by position."""
+    header = [name.casefold().lstrip("#") for name in table.header or ()]
+    names = ("chrom1", "chrom2", "start1", "start2", "end1", "end2")
+    if not set(names) <= set(header):
+        return _COLUMNS
+    at = [header.index(name) for name in names]
+    other = next(k for k in range(table.width) if k not in at)
+    count = header.index("count") if "count" in header else other
+    return Columns((at[0], at[1]), (*at[2:], count))
 
 
 def _number_intervals(

@@ -76,7 +76,7 @@ def kind_of_text(request: MatrixRequest) -> str | None:
     rows = [row for row in rows if len(row) >= 7 and any(row)]
     if not rows or max(map(len, rows)) > 12:
         return None
-    if [cell.casefold().lstrip("#") for cell in rows[0][:6:3]] == ["chrom1", "chrom2"]:
+    if {"chrom1", "start1", "chrom2", "end2"} <= {cell.casefold().lstrip("#") for cell in rows[0]}:
         return "bg2"
     spans = [_spans(row) for row in rows]
     spans = spans[1:] if spans[0] is None else spans  # A header.

@@ -42,7 +42,7 @@ class LocusReader:
     """Reads blocks of lines, and numbers the chromosomes as they first appear."""
 
     def __init__(self, columns: Columns, names: Iterable[str] = ()) -> None:
-        self._columns = columns
+        self.columns = columns
         self.numbers = {name: k for k, name in enumerate(names)}
 
     def from_text(self, file: TextFile, separator: str | None) -> Iterator[LocusBlock]:
@@ -62,13 +62,15 @@ class LocusReader:
         number: Callable[[str, int, int], float],
     ) -> Iterator[LocusBlock]:
         """Rows with their line numbers. `number` parses a cell, given its line and column."""
-        columns = self._columns
+        columns = self.columns
         while block := list(islice(rows, _ROWS_IN_BLOCK)):
             for line, cells in block:
                 if len(cells) < columns.needed:
                     found = f"expected {columns.needed} columns or more, found {len(cells)}"
                     cut = line == file.line and not file.terminated
                     raise file.error("the file is truncated" if cut else found, line)
+                if not all(cells[k] for k in columns.chromosomes):
+                    raise file.error("a chromosome's name is missing", line)
             names = [[cells[k] for _, cells in block] for k in columns.chromosomes]
             codes = np.array([self._codes(file, side) for side in names])
             values = [[number(cells[k], line, k) for k in columns.numbers] for line, cells in block]
@@ -80,7 +82,7 @@ class LocusReader:
     ) -> LocusBlock | None:  # fmt: skip
         import pandas as pd
 
-        names, numbers = self._columns.chromosomes, self._columns.numbers
+        names, numbers = self.columns.chromosomes, self.columns.numbers
         if not text.isascii() or not file.terminated or "\n#" in text or text.startswith("#"):
             return None
         try:

@@ -180,6 +180,20 @@ def test_pixels_of_numbered_chromosomes_are_no_table(save, dump):
     assert read_matrix(path, format="dense").shape[1] == 7
 
 
+def test_pixels_are_found_below_a_title_and_by_their_header(save):
+    pixel = "1\t0\t10\t1\t10\t20\t4\n"
+    assert_same(read_matrix(save("a.bg2", "Liver" + "\t" * 6 + "\n" + pixel * 2)), [[0, 8], [8, 0]])
+    text = "count,chrom1,chrom2,start1,start2,end1,end2\n4,1,1,0,10,10,20\n"
+    assert_same(read_matrix(save("a.csv", text)), [[0, 4], [4, 0]])
+    with pytest.raises(InputError, match="line 3: a chromosome's name is missing"):
+        read_matrix(save("b.bg2", pixel * 2 + "Total\t0\t20\t\t20\t40\t8\n"))
+
+
+def test_a_position_that_may_be_in_thousands_is_refused(save):
+    with pytest.raises(InputError, match="line 1"):
+        read_matrix(save("a.txt", "1\t2\t5\n"), bed=save("a.bed", "c\t0\t1.000\nc\t1.000\t2.000\n"))
+
+
 def test_pixels_take_uneven_bins_or_those_of_a_bed_file(save):
     path = save("a.bg2", "c\t5\t20\tc\t30\t37\t4\nc\t5\t20\tc\t5\t20\tnan\n")
     loaded = load_matrix(path)
