@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import ONE_THREAD, OUT, PEERS_PYTHON, print_table
 from dask_opt.storage import read_study
-from dask_opt.workflows.ppo import objective
+from dask_opt.workflows.ppo import mean_return
 
 STEPS = 20_480
 SEEDS = 5
@@ -64,7 +64,7 @@ def hopper():
     axes.plot(ends, episodes, ".", color="0.7", markersize=3, label="episode")
     axes.plot(ends[19:], np.convolve(episodes, np.full(20, 0.05), "valid"), label="last 20")
     so_far = np.cumsum(episodes) / np.arange(1, len(episodes) + 1)
-    axes.plot(ends, so_far, label="all so far (minus the objective)")
+    axes.plot(ends, so_far, label="all so far")
     axes.set(xlabel="thousands of steps", ylabel="return", title="Hopper-v5, default settings")
     axes.legend(frameon=False)
     figure.savefig(OUT / "ppo-hopper.png", dpi=110)
@@ -82,7 +82,7 @@ def tuning():
         command = ["tune", "--example", "ppo-cartpole", "--strategy", strategy, "--out", out]
         subprocess.run([sys.executable, "-m", "dask_opt", *command, "--workers=1"], check=True)
         study = read_study(out)
-        values = -np.array([trial.value for trial in study.trials])
+        values = np.array([trial.metrics["mean_return"] for trial in study.trials])
         numbers = np.arange(1, len(values) + 1)
         (line,) = axes.step(numbers, np.maximum.accumulate(values), where="post", label=strategy)
         axes.plot(numbers, values, ".", color=line.get_color())
@@ -95,8 +95,8 @@ def tuning():
 
 
 def retrained(params):
-    runs = [objective(params, env="CartPole-v1", steps=STEPS, seed=seed) for seed in range(SEEDS)]
-    return mean_and_error(-np.array(runs))
+    runs = [mean_return(params, env="CartPole-v1", steps=STEPS, seed=seed) for seed in range(SEEDS)]
+    return mean_and_error(runs)
 
 
 def mean_and_error(values):

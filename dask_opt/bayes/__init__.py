@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from dask_opt.bayes._parameters import Parameter as Parameter
     from dask_opt.bayes._parameters import as_tuples as as_tuples
     from dask_opt.bayes._parameters import parameter_from_json as parameter_from_json
+    from dask_opt.bayes._pareto import hypervolume as hypervolume
     from dask_opt.bayes._pareto import pareto_rows as pareto_rows
     from dask_opt.bayes._region import Region as Region
     from dask_opt.bayes._space import Params as Params

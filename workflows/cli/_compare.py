@@ -44,8 +44,9 @@ def compare(
     design = given_flags(strategies=listed, seeds=seeds)
     validate(Comparison, design, "--")
     overrides = given_flags(budget=budget, batch_size=batch_size)
-    read = [read_experiment(path, overrides) for path in files or ()]
-    read += [read_experiment(path, overrides, folder=Path.cwd()) for path in examples]
+    paths = [*(files or ()), *examples]
+    out = run.directory(f"compare-{Path(paths[0]).stem}" if len(paths) == 1 else "compare")
+    read = [read_experiment(path, overrides, out=out) for path in files or ()]
+    read += [read_experiment(path, overrides, folder=Path.cwd(), out=out) for path in examples]
     problems = [(experiment, table.model_copy(update=design)) for experiment, table in read]
-    name = f"compare-{problems[0][0].name}" if len(problems) == 1 else "compare"
-    return run_comparison(problems, replace(run, out=run.directory(name)))
+    return run_comparison(problems, replace(run, out=out))

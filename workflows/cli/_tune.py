@@ -77,10 +77,10 @@ def tune(
         asynchronous=asynchronous or None,
         time_budget=time_budget,
     )
-    experiment, _ = read_experiment(path, overrides, folder=Path.cwd() if example else None)
+    out, folder = run.directory(Path(path).stem), Path.cwd() if example else None
+    experiment, _ = read_experiment(path, overrides, folder=folder, out=out)
     imports = experiment.imports.with_flags(import_trials, value_column or [], layout)
     experiment = replace(experiment, imports=imports)
-    out = run.directory(experiment.name)
     try:
         return 0 if run_experiment(experiment, run, out).pareto else 1
     except ObjectiveError as error:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
-    from dask_opt.workflows.ppo._objective import objective
+    from dask_opt.workflows.ppo._objective import mean_return, objective
     from dask_opt.workflows.ppo._train import Training, train
 else:
     __getattr__, __dir__ = lazy_exports(__name__)
 
-__all__ = ["Training", "objective", "train"]
+__all__ = ["Training", "mean_return", "objective", "train"]

@@ -13,8 +13,8 @@ from dask_opt.workflows.ppo._train import Training, train
 _COMPLEMENTS = {"one_minus_discount": "discount", "one_minus_gae_lambda": "gae_lambda"}
 
 
-def objective(params: Mapping[str, Any], *, env: Any, **fixed: Any) -> float:
-    """Train PPO, and return minus the mean return of all its episodes.
+def mean_return(params: Mapping[str, Any], *, env: Any, **fixed: Any) -> float:
+    """Train PPO, and return the mean return of all its episodes, which is to be maximised.
 
     The same figure, over the episodes so far, is reported to the running trial after each update.
 
@@ -30,14 +30,31 @@ def objective(params: Mapping[str, Any], *, env: Any, **fixed: Any) -> float:
 
     Examples
     --------
+    >>> mean_return({"one_minus_discount": 0.01}, env="CartPole-v1", steps=2048) > 0
+    True
+    """
+    return _train_and_report(params, env, fixed, sign=1)
+
+
+def objective(params: Mapping[str, Any], *, env: Any, **fixed: Any) -> float:
+    """Minus `mean_return`, in its reports too: the loss that the thesis minimises.
+
+    Examples
+    --------
     >>> objective({"one_minus_discount": 0.01}, env="CartPole-v1", steps=2048) < 0
     True
     """
+    return _train_and_report(params, env, fixed, sign=-1)
+
+
+def _train_and_report(
+    params: Mapping[str, Any], env: Any, fixed: Mapping[str, Any], *, sign: int
+) -> float:
     trial = current_trial()
 
     def report(training: Training) -> None:
         if len(training.episode_returns):
-            trial.report(training.steps, -training.mean_return)
+            trial.report(training.steps, sign * training.mean_return)
 
     training = train(env, callback=report, **{"seed": trial.seed, **_merge(params, fixed)})
     if math.isnan(training.mean_return):
@@ -45,7 +62,7 @@ def objective(params: Mapping[str, Any], *, env: Any, **fixed: Any) -> float:
             f"no episode ended in {training.steps:,} steps; train for longer, or limit the "
             "episodes with gymnasium.wrappers.TimeLimit"
         )
-    return -training.mean_return
+    return sign * training.mean_return
 
 
 def _merge(params: Mapping[str, Any], fixed: Mapping[str, Any]) -> dict[str, Any]:

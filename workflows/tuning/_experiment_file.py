@@ -19,6 +19,7 @@ from dask_opt.storage.text import read_text
 from dask_opt.workflows.objectives import OBJECTIVES
 from dask_opt.workflows.tuning._experiment import Experiment, as_stored, check_start
 from dask_opt.workflows.tuning._imports import Imports
+from dask_opt.workflows.tuning._negated_returns import as_begun
 from dask_opt.workflows.tuning._settings import (
     SearchSettings,
     Strategy,
@@ -76,14 +77,20 @@ class Comparison(StrictModel):
     strategies: list[Strategy] = Field(["auto", "oei", "random"], min_length=1)
     seeds: Annotated[int, Field(ge=1, le=MAX_SEEDS)] = 10
     optimum: float | None = None
+    #: With several objectives, the worst value of each that counts towards the hypervolume.
+    reference: dict[str, float] | None = None
 
 
 def read_experiment(
-    path: str | Path, overrides: Mapping[str, Any], *, folder: Path | None = None
+    path: str | Path,
+    overrides: Mapping[str, Any],
+    *,
+    folder: Path | None = None,
+    out: Path | None = None,
 ) -> tuple[Experiment, Comparison]:
     """Read a file, with the settings in `overrides` in place of its own.
 
-    Trials run in `folder`, by default the file's own.
+    Trials run in `folder`, by default the file's own. `out` is the directory of the run.
     """
     validate(SearchSettings, overrides, "--")
     if is_url(path):
@@ -95,6 +102,7 @@ def read_experiment(
         except (ValueError, RecursionError) as error:
             raise InputError(f"this is not valid TOML: {error}") from None
         folder = folder or Path(path).expanduser().absolute().parent
+        data = as_begun(data, Path(path), out) if out else data
         return _interpret(data, Path(path).stem, folder, overrides)
 
 
@@ -115,7 +123,8 @@ def _interpret(
         space = _space(data["space"]) if "space" in data else Space(builtin.space)
         if set(space.names) != set(builtin.space):
             raise InputError(f"space: {table.builtin} takes {', '.join(builtin.space)}")
-        if "space" not in data and settings.sign > 0 and comparison.optimum is None:
+        whole = "space" not in data and not settings.constraints
+        if whole and settings.sign > 0 and comparison.optimum is None:
             comparison = comparison.model_copy(update={"optimum": builtin.minimum})
     else:
         space = _space(data.get("space"))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from dask_opt import InputError, MissingExtraError
-from dask_opt.workflows.ppo import objective, train
+from dask_opt.workflows.ppo import mean_return, objective, train
 
 gymnasium = pytest.importorskip("gymnasium")
 spaces = gymnasium.spaces
@@ -174,19 +174,28 @@ def test_a_missing_simulator_names_its_extra(monkeypatch, module, name, extra):
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_each_example_trains_at_both_corners_of_its_space(path):
     example = tomllib.loads(path.read_text())
+    assert example["objective"]["function"] == "dask_opt.workflows.ppo:mean_return"
+    assert example["objectives"] == {"mean_return": "maximize"}
     for module in example["objective"]["requires"]:
         pytest.importorskip(module)
     arguments = {**example["objective"]["args"], "steps": 1, "rollout": 1024, "epochs": 1}
     for corner in ("low", "high"):
         params = {name: bounds[corner] for name, bounds in example["space"].items()}
-        assert np.isfinite(objective(params, **arguments))
+        assert np.isfinite(mean_return(params, **arguments))
 
 
-def test_a_trial_reports_its_curve_up_to_its_result_and_trains_with_its_own_seed(monkeypatch):
+@pytest.mark.parametrize(("function", "sign"), [(mean_return, 1), (objective, -1)])
+def test_a_trial_reports_its_curve_up_to_its_result_and_trains_with_its_own_seed(
+    monkeypatch, function, sign
+):
     curve = []
     trial = SimpleNamespace(seed=7, report=lambda *point: curve.append(point))
     monkeypatch.setattr("dask_opt.workflows.ppo._objective.current_trial", lambda: trial)
     settings = {name: value for name, value in SMALL.items() if name != "seed"}
-    value = objective({}, env="CartPole-v1", steps=384, **settings)
+    value = function({}, env="CartPole-v1", steps=384, **settings)
     assert [step for step, _ in curve] == [128, 256, 384]
-    assert curve[-1][1] == value == -train("CartPole-v1", steps=384, seed=7, **settings).mean_return
+    assert (
+        curve[-1][1]
+        == value
+        == sign * train("CartPole-v1", steps=384, seed=7, **settings).mean_return
+    )
