@@ -50,7 +50,7 @@ def score(task: Task, goal: str, front: np.ndarray, best: np.ndarray) -> float:
     """Regret as a share of the median random point's, or the share of hypervolume missed."""
     if goal.startswith("front"):
         reference = best.max(axis=0) + 0.1 * np.ptp(best, axis=0)
-        if goal == WIDE_FRONT:
+        if goal == WIDE_FRONT or len(best) == 1:
             reference = np.median(protocol.random_outcomes(task), axis=0)
         return max(1 - hypervolume(front, reference) / hypervolume(best, reference), FLOOR)
     limit = protocol.time_limit(task) if goal == "constrained" else np.inf

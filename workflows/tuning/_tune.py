@@ -23,6 +23,7 @@ from dask_opt.workflows.cluster import cluster_map, connect, parse_memory_limit
 from dask_opt.workflows.dashboard import live_dashboard
 from dask_opt.workflows.tuning._experiment import Experiment, as_stored, check_start
 from dask_opt.workflows.tuning._imports import Imports
+from dask_opt.workflows.tuning._negated_returns import imports_of
 from dask_opt.workflows.tuning._search import Search
 from dask_opt.workflows.tuning._settings import SearchSettings, TrialLimits, validate
 from dask_opt.workflows.tuning._summary import print_summary
@@ -221,7 +222,7 @@ def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> St
     deadline = time.time() + (experiment.settings.time_budget or math.inf)
     experiment.check()
     notify = print_message if options.progress else lambda text: None
-    imported = experiment.imports.read(experiment.space, experiment.goal, notify)
+    imported = imports_of(experiment).read(experiment.space, experiment.goal, notify)
     with claim_directory(out, "tune"), StudyWriter(out) as writer:
         search = Search(experiment, writer, imported, notify)
         if done := search.counts.total():

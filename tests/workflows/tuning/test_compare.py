@@ -110,3 +110,13 @@ def test_a_ppo_study_of_version_0_1_resumes_with_its_sign(job, tmp_path):
     assert finished.status == 0 and "Warning" not in finished.err
     after = read_study(tmp_path / "run")
     assert (after.direction, after.best.value) == ("minimize", before.best.value)
+
+
+def test_a_ppo_example_does_not_take_an_old_runs_negated_values_for_returns(cli, tmp_path):
+    pytest.importorskip("gymnasium")
+    names = "learning_rate,clip,minibatch,one_minus_discount,one_minus_gae_lambda"
+    table = write(tmp_path / "old.csv", f"value,{names}\n-109.8,1e-4,0.2,64,0.01,0.05\n")
+    done = cli(
+        "tune", "--example", "ppo-cartpole", "--import-trials", table, "--out", tmp_path / "o"
+    )
+    assert done.status == 2 and "old.csv" in done.err and "'mean_return'" in done.err
