@@ -8,7 +8,13 @@ import numpy as np
 
 from dask_opt.storage import check_memory
 from dask_opt.storage.matrix import Bins, standard_bins
-from dask_opt.storage.text import TextFile, open_text, quote_for_message, to_number
+from dask_opt.storage.text import (
+    TextFile,
+    may_be_thousands,
+    open_text,
+    quote_for_message,
+    to_number,
+)
 
 
 class BinList(NamedTuple):
@@ -31,6 +37,11 @@ def _read_bed(file: TextFile) -> BinList:
     while (line := file.next_line(comments="#`")) is not None:
         words = _split(line)
         start, end, number = map(_whole_number, [*words, "", "", ""][1:4])
+        if grouped := next(filter(may_be_thousands, words[1:3]), None):
+            raise file.error(
+                f"{quote_for_message(grouped)} is ambiguous: its mark may part decimals or "
+                "thousands. Write positions as plain digits."
+            )
         if start is None or end is None:
             if not starts and start is None and end is None:
                 continue  # Column names, or a genome browser's "track" line.

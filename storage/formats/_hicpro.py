@@ -86,7 +86,7 @@ def _choose_base(
             f"{cause}, so its bins may be counted from 0, as by cooler dump, or from 1. "
             "Say which with index_base (--index-base)."
         )
-    warn_of_index_base(request, notes, base := 0 if lines.from_cooler else 1, cause)
+    warn_of_index_base(notes, base := 0 if lines.from_cooler else 1, cause)
     return base
 
 

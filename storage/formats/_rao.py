@@ -6,7 +6,6 @@ The file does not say which it is, so its name and its entries must.
 
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Literal, NamedTuple
@@ -97,7 +96,9 @@ class _Sides:
         return self._asymmetry % 2**64 == 0
 
 
-def _is_within(request: MatrixRequest, name: _Name, sides: _Sides, highest: IntArray) -> bool:
+def _is_within(
+    request: MatrixRequest, name: _Name, sides: _Sides, highest: IntArray, notes: ReadNotes
+) -> bool:
     """Whether the dump is of one chromosome, and so is to be mirrored."""
     if request.options.triangle is not None:
         return request.options.triangle or name.chromosomes == "one"
@@ -112,11 +113,10 @@ def _is_within(request: MatrixRequest, name: _Name, sides: _Sides, highest: IntA
     if name.chromosomes == "likely two":
         return bool(plainly)
     if narrow or (name.chromosomes == "perhaps two" and not plainly):
-        warnings.warn(
-            f"{request.path}: neither its name nor its entries tell whether it lies within one "
+        notes.doubts.append(
+            "neither its name nor its entries tell whether it lies within one "
             "chromosome or between two. It is read as within one, and mirrored. Say which with "
-            "triangle (--triangle or --no-triangle).",
-            stacklevel=2,
+            "triangle (--triangle or --no-triangle)"
         )
     return True
 
@@ -140,7 +140,7 @@ def open_matrix(request: MatrixRequest) -> Iterator[MatrixSource]:
         if resolution is None and name.resolution and divisor % name.resolution == 0:
             resolution = name.resolution
         step = resolution or divisor or 1
-        within = _is_within(request, name, sides, lines.highest)
+        within = _is_within(request, name, sides, lines.highest, notes)
         m, n = (lines.highest // step + 1).tolist()
         shape = (max(m, n),) * 2 if within else (m, n)
         check_size(request.path, shape, lines.count)

@@ -1,6 +1,5 @@
 """Text with a row, a column and a value on each line, as edge lists and Hi-C dumps have it."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,7 +9,14 @@ from dask_opt import IntArray
 from dask_opt.storage import MAX_SIDE
 from dask_opt.storage.formats._source import MatrixRequest, MatrixSource, Spool, whole_numbers
 from dask_opt.storage.matrix import EntryBatch, Mirror
-from dask_opt.storage.text import DelimitedTable, NumberBlock, ReadNotes, open_delimited, open_text
+from dask_opt.storage.text import (
+    DelimitedTable,
+    NumberBlock,
+    ReadNotes,
+    may_be_thousands,
+    open_delimited,
+    open_text,
+)
 
 #: The length of a usual line, to estimate the entries of a file from its size.
 BYTES_PER_LINE = 16
@@ -29,6 +35,8 @@ class Triplets:
     ) -> None:
         self._request, self._notes, self._contact_map = request, notes, contact_map
         self._what, self._most = what, most
+        #: The columns before the row's.
+        self._skip = 0
         #: Whether the header is that of ``cooler dump``, which counts from 0.
         self.from_cooler = False
         #: The entries that have a value.
@@ -56,10 +64,16 @@ class Triplets:
         path, options = self._request.path, self._request.options
         with open_delimited(path, options, lenient=True) as table:
             header = [name.casefold() for name in table.header or ()]
+            # R and pandas number the lines in a first column.
+            unnamed = table.row_names or header[:1] in ([""], ["unnamed: 0"])
+            self._skip = int(unnamed and table.width > 3 and options.row_names is not False)
+            del header[: self._skip]
             self.from_cooler = header[:2] == ["bin1_id", "bin2_id"]
             self._contact_map |= self.from_cooler
             self._check_width(table)
-            self._notes.choices += table.notes().choices
+            self._check_thousands(table)
+            self._notes.choices += (notes := table.notes()).choices
+            self._notes.left_out += notes.left_out + ["column 1, the row names"] * self._skip
             unusual = table.decimal == "," or table.quoted or table.width > 3
             if table.delimiter not in " \t" or unusual or self._has_empty_cells(table):
                 yield from self._careful_blocks(table)
@@ -74,10 +88,19 @@ class Triplets:
         if not table.sample:
             raise table.file.error("it has no entries", 0)
         has_bins = self._contact_map and self._what == "bin"
-        if table.width == 4 and (self.from_cooler or has_bins):
+        if table.width - self._skip == 4 and (self.from_cooler or has_bins):
             self._notes.left_out.append("the column after the counts")
-        elif table.width != 3:
+        elif table.width - self._skip != 3:
             raise table.file.error(f"expected 3 numbers on a line, found {table.width}", 0)
+
+    def _check_thousands(self, table: DelimitedTable) -> None:
+        """``10.000`` may be ten, if the numbers beside it have three decimals too."""
+        places = [(line, cells[self._skip + k]) for line, cells in table.sample for k in (0, 1)]
+        if table.options.decimal is None and not all(cell.endswith(".000") for _, cell in places):
+            for line, cell in places:
+                if may_be_thousands(cell):
+                    cause = f"{cell!r} is ambiguous: its mark may part decimals or thousands"
+                    raise table.error(f"{cause}. Name the decimal mark with --decimal.", line)
 
     @staticmethod
     def _has_empty_cells(table: DelimitedTable) -> bool:
@@ -86,11 +109,10 @@ class Triplets:
     def _careful_blocks(self, table: DelimitedTable) -> Iterator[NumberBlock]:
         lines, numbers = [], []
         for line, cells in table:
-            value = table.number(cells[2], line, 2, finite=not self._contact_map)
+            at = self._skip
+            value = table.number(cells[at + 2], line, at + 2, finite=not self._contact_map)
             lines.append(line)
-            numbers.append(
-                [table.number(cells[0], line, 0), table.number(cells[1], line, 1), value]
-            )
+            numbers.append([*(table.number(cells[k], line, k) for k in (at, at + 1)), value])
             if len(lines) == _ROWS_IN_BLOCK:
                 yield NumberBlock(np.array(numbers), table.file, lines.copy)
                 lines, numbers = [], []
@@ -102,15 +124,14 @@ def describe_missing(count: int) -> str:
     return "1 entry that is NaN" if count == 1 else f"{count:,} entries that are NaN"
 
 
-def warn_of_index_base(request: MatrixRequest, notes: ReadNotes, base: int, cause: str) -> None:
+def warn_of_index_base(notes: ReadNotes, base: int, cause: str) -> None:
     """Say that the numbering is a guess. Files of either kind have been read so, and still are."""
     notes.choices.append(f"counted from {base}, which is a guess")
-    warnings.warn(
-        f"{request.path}: {cause}, so the entries may be counted from 0 or from 1. They are read "
+    notes.doubts.append(
+        f"{cause}, so the entries may be counted from 0 or from 1. They are read "
         f"as counted from {base}, and all lie one place off if that is wrong. Say which with "
         "index_base (--index-base): cooler dump counts from 0, HiC-Pro from 1, and iced either "
-        "way.",
-        stacklevel=2,
+        "way"
     )
 
 
@@ -126,7 +147,7 @@ def open_triplets(request: MatrixRequest) -> Iterator[MatrixSource]:
             spool.add(pairs, block.values[:, 2])
         if base is None and lines.lowest > 0:
             first = 0 if lines.from_cooler else 1
-            warn_of_index_base(request, notes, first, "no index is 0")
+            warn_of_index_base(notes, first, "no index is 0")
         else:
             first = base or 0
             notes.choices.append(f"counted from {first}")

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from dask_opt.storage.text._cells import fold_name as fold_name
     from dask_opt.storage.text._cells import is_missing as is_missing
     from dask_opt.storage.text._cells import is_number as is_number
+    from dask_opt.storage.text._cells import may_be_thousands as may_be_thousands
     from dask_opt.storage.text._cells import to_boolean as to_boolean
     from dask_opt.storage.text._decoding import NumberBlock as NumberBlock
     from dask_opt.storage.text._decoding import TextFile as TextFile

@@ -9,6 +9,7 @@ from dask_opt.storage.text._decoding import to_number
 Row = tuple[int, list[str]]
 
 COMMA_NUMBER = re.compile(r"[-+−]?\d*,\d+([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _WHOLE_NUMBER = re.compile(r"-?[0-9]{1,18}")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "?", "-"}
 _TRUTH_VALUES = {"true": True, "false": False}
@@ -22,6 +23,11 @@ def is_missing(cell: str) -> bool:
 def is_number(cell: str) -> bool:
     """Whether a cell is a number, with a decimal point or comma."""
     return to_number(cell) is not None or COMMA_NUMBER.fullmatch(cell) is not None
+
+
+def may_be_thousands(cell: str) -> bool:
+    """Whether a number's one mark may part thousands as well as decimals, as in ``10.000``."""
+    return _GROUPED.fullmatch(cell) is not None
 
 
 def to_boolean(cell: str) -> bool | None:

@@ -10,15 +10,20 @@ from functools import partial
 
 from dask_opt import InputError
 from dask_opt.storage import PathLike
-from dask_opt.storage.text._cells import Row, filled_width, fold_name, is_missing, is_number
+from dask_opt.storage.text._cells import (
+    Row,
+    filled_width,
+    fold_name,
+    is_missing,
+    is_number,
+    may_be_thousands,
+)
 from dask_opt.storage.text._decoding import TextFile, open_text, quote_for_message, to_number
 from dask_opt.storage.text._header import AmbiguousHeader, LayoutFinder
 from dask_opt.storage.text._options import DELIMITER_NAMES, ReadNotes, ReadOptions, count_of
 from dask_opt.storage.text._splitting import Comments, find_delimiter, sample_lines, split_rows
 from dask_opt.storage.text._workbook import is_workbook, open_sheet, split_sheet
 
-#: A number whose one mark may part thousands as well as decimals.
-_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 #: Numbers with thousands separators, by their decimal mark.
 _THOUSANDS = {
     ".": re.compile(r"[-+−]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?"),
@@ -94,7 +99,7 @@ class DelimitedTable:
         for line, cells in self.sample:
             for cell in (cells[k] for k in columns):
                 if ("," in cell or "." in cell) and is_number(cell):
-                    if not _GROUPED.fullmatch(cell):
+                    if not may_be_thousands(cell):
                         self.decimal, self._doubtful_number = "," if "," in cell else ".", None
                         return
                     # Spreadsheets part cells by semicolons where a point parts thousands.
@@ -168,7 +173,7 @@ class DelimitedTable:
         if value is None or (finite and not math.isfinite(value)):
             raise self.error(self._why_no_number(cell, line, column), line, column)
         if mark is not None and mark != self.decimal:
-            if self.decimal is not None or (mark == "," and _GROUPED.fullmatch(cell)):
+            if self.decimal is not None or (mark == "," and may_be_thousands(cell)):
                 raise self.error(self._ambiguity(cell, mark), line, column)
             self.decimal = mark
         return value

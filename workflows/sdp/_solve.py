@@ -24,6 +24,7 @@ from dask_opt.storage.matrix import (
     summarize_sdp_result,
     write_sdp_solution,
 )
+from dask_opt.storage.text import count_of
 from dask_opt.workflows import RunKeywords, RunOptions
 from dask_opt.workflows.jobs import (
     Job,
@@ -149,6 +150,7 @@ class _SolvedSDP(NamedTuple):
 
     block_sizes: tuple[int, ...]
     result: ConicResult | FactoredResult
+    reading: str
 
 
 @dataclass(frozen=True)
@@ -181,6 +183,8 @@ class _SDPTask:
         attrs = {"input": self.name, **self.settings.recorded()}
         write_sdp_solution(self.store, solved.block_sizes, solved.result, attrs)
         figures = summarize_sdp_result(solved.result)
+        if isinstance(self.source, str):
+            figures = {**figures, "reading": solved.reading}
         return {**figures, "message": solved.result.message, "out": str(self.store)}
 
 
@@ -193,4 +197,9 @@ def _solve(
         )
 
     result = solve_problem(name, problem, settings, report)
-    return _SolvedSDP(problem.block_sizes, result)
+    sizes = problem.block_sizes
+    reading = (
+        f"read {count_of(len(problem.c), 'constraint')} on {count_of(len(sizes), 'block')} "
+        f"of side up to {max(map(abs, sizes)):,}"
+    )
+    return _SolvedSDP(sizes, result, reading)

@@ -275,3 +275,20 @@ def test_a_file_that_expands_without_end_is_refused_before_it_is_parsed(saved, m
     monkeypatch.setattr(_decoding, "MAX_EXPANDED_BYTES", 10_000)
     with pytest.raises(InputError, match=r"expand to more than.*unpack it"):
         load_matrix(path)
+
+
+@pytest.mark.parametrize(
+    "text", [",i,j,x\n0,0,0,5\n1,0,1,2\n", '"i" "j" "x"\n"1" 0 0 5\n"2" 0 1 2\n']
+)
+def test_a_list_of_entries_may_have_row_numbers(saved, text):
+    assert load_matrix(saved(text), format="triplets").matrix.toarray().tolist() == [[5, 2], [0, 0]]
+
+
+def test_positions_with_thousands_separators_are_not_read_as_small_ones(saved):
+    dump = saved("0\t0\t5\n0\t10.000\t3\n", "chr1_10kb.RAWobserved")
+    with pytest.raises(InputError, match=r"line 2: '10\.000' is ambiguous"):
+        load_matrix(dump)
+    assert load_matrix(dump, decimal=",").bins.end.tolist() == [10_000, 20_000]
+    saved("chr1\t0\t10.000\t1\n", "h_abs.bed")
+    with pytest.raises(InputError, match=r"line 1: '10\.000' is ambiguous"):
+        load_matrix(saved("1\t1\t5\n", "h.matrix"))
