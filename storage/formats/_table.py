@@ -127,10 +127,15 @@ def _collect(table: DelimitedTable, label: int | None) -> Table:
     if 0 in texts and label != 0 and table.options.row_names is None:
         index = 0 if len(set(texts[0])) == len(texts[0]) else index
     row_names = None if index is None else texts.pop(index)
+    guessed = label is None and len(texts) > 1
     label = max(texts, default=None) if label is None else label
     labels = None if label is None else texts.pop(label)
     header = table.header or [f"column {k + 1}" for k in range(table.width)]
     notes = columns.notes(row_names=index, labels=label)
+    if guessed:
+        notes.doubts.append(
+            "the last column of text is taken for the classes; --label names another"
+        )
     notes.warn(table.file.name)
     reading = notes.describe(_size(values.shape, _format_name(table)))
     ignored = tuple(header[k] for k in texts)

@@ -52,6 +52,10 @@ class TableColumns:
         self._table, self._blanks = table, blanks
         if not table.sample:
             raise table.file.error("it has no rows of data", 0)
+        if len(table.sample) == 1 and table.header is None and table.width > 1:
+            line, row = table.sample[0]
+            if all(_is_text([cell], first=False) and to_boolean(cell) is None for cell in row[1:]):
+                raise table.error("this is a header, and no rows of data follow it", line)
         self._notes = ReadNotes()
         sample = [list(cells) for cells in zip(*(row for _, row in table.sample), strict=True)]
         #: The column that names the rows, if the file or an option marks one.

@@ -125,6 +125,7 @@ def test_a_refusal_names_the_option_that_settles_it(saved, text, message, option
         ("0\n1.5\n2.5\n", "--header", (3, 1), {"header": True}, (2, 1)),
         ("x y\n17 9 2\n3 4 5\n", "--row-names", (2, 3), {"row_names": True}, (2, 2)),
         ("0,9,2,1\n1,4,5,1\n2,7,8,1\n", "--row-names", (3, 4), {"row_names": False}, (3, 4)),
+        ("x,a,b\n1,p,q\n2,p,r\n", "--label", (2, 1), {"label": "a"}, (2, 1)),
         ("a;b\n1.200;950\n", "--decimal ,", (1, 2), {"decimal": ","}, (1, 2)),
     ],
 )
@@ -139,7 +140,7 @@ def test_a_doubtful_table_reads_the_plain_way_with_a_warning(
 
 def test_the_line_on_reading_has_the_shape_and_all_that_was_left_out(saved):
     text = "# by hand\nField notes\n;x;note;ok;kind\na;1,5;old;true;rose\nb;2;new;false;iris\n"
-    assert read_table(saved(text)).reading == (
+    assert read_table(saved(text), label="kind").reading == (
         "read 2 x 2 from delimited text (semicolon-separated, decimal commas, a header, row names "
         "from column 1, classes from column 'kind', True and False as 1 and 0 in column 'ok'); "
         "left out 1 title line, from 'Field notes'; 1 comment line; column 'note'"

@@ -59,6 +59,7 @@ def test_a_table_as_people_save_it_reads_like_a_clean_one(saved, form):
     ("content", "message"),
     [
         (b"", "the file is empty"),
+        ("name,alpha\n", "line 1: this is a header, and no rows"),
         (CLEAN.encode("cp1252"), "line 3: byte 0xFC .* code page"),
         (CLEAN.encode("utf-16")[:-1], "truncated"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "truncated"),
