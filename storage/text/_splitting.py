@@ -134,6 +134,10 @@ def _is_column_of_decimals(file: TextFile, lines: list[Line], options: ReadOptio
     if not start or "," in filled[start - 1][1] or filled[start - 1][0] + 1 < filled[start][0]:
         return False
     if len(commas) == len(body):
+        # Programs write decimals all to one length, or without zeros at the end.
+        ends = [text.partition(",")[2] for text in body]
+        if len(set(map(len, ends))) > 1 and any(end.endswith("0") for end in ends):
+            return False
         raise file.error(
             f"{quote_for_message(body[0])} under a header of one cell is ambiguous: the comma may "
             "be the decimal mark or the separator. Say --decimal , or --delimiter ,",

@@ -65,6 +65,7 @@ def saved(tmp_path):
         ("0,1,2\n1,0,1\n2,1,0\n", [[0, 1, 2], [1, 0, 1], [2, 1, 0]], None, None),
         ("0,1,2,3,4\n5,6,7,8,9\n", np.arange(10).reshape(2, 5).tolist(), None, None),
         ("My results\n\n1 9 2\n2 4 5\n", [[1, 9, 2], [2, 4, 5]], None, None),
+        ("Counts\n3,10\n3,5\n", [[3, 10], [3, 5]], None, None),
         # Margins.
         ("r,x,y,All\na,9,2,11\nb,4,5,9\nc,7,8,15\nAll,20,15,35\n", TWO, "x y", "a b c"),
         ("r,x,y,All\n1,1.5,2.5,2\n2,3.5,4.5,4\nAll,2.5,3.5,3\n", FLOATS, "x y", "1 2"),
