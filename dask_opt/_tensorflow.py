@@ -13,12 +13,19 @@ from contextlib import contextmanager, nullcontext
 from importlib.machinery import ExtensionFileLoader, ModuleSpec
 from types import ModuleType
 
+from dask_opt._environment import own_variables
+
 _NOISE = re.compile(rb"WARNING: All log messages before absl|[IWE]\d{4} \d|[\d\- :.]+: [IWE] ")
 _IMPORTING = threading.RLock()
 
 
 def import_quietly(module: str) -> ModuleType:
     """Import TensorFlow, or a package built on it. The user's own settings take precedence."""
+    with _IMPORTING, own_variables():
+        return _import(module)
+
+
+def _import(module: str) -> ModuleType:
     quiet = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3") == "3"
     # oneDNN announces itself whatever the log level, and does nothing for small matrices.
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
@@ -28,7 +35,7 @@ def import_quietly(module: str) -> ModuleType:
         logging.getLogger("tensorflow").addFilter(_is_error)
     warnings.filterwarnings("ignore", message="pkg_resources is deprecated")
     warnings.filterwarnings("ignore", category=SyntaxWarning, module=".*gpflow")
-    with _IMPORTING, _muted_libraries() if quiet and sys.__stderr__ else nullcontext():
+    with _muted_libraries() if quiet and sys.__stderr__ else nullcontext():
         return importlib.import_module(module)
 
 

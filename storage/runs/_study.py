@@ -53,7 +53,7 @@ class Study:
         The other settings of the latest run.
     ended : str or None
         Why the latest run ended: ``budget``, ``time_budget``, ``target``, ``patience``,
-        ``callback``, ``exhausted`` (every point has been tried) or ``failing``.
+        ``callback``, ``exhausted`` (every point has been tried), ``failing`` or ``outage``.
         None while it runs, and if it was interrupted.
     recommended : Recommendation or None
         The trial to use, once a run with one objective has ended.

@@ -61,6 +61,10 @@ class StudyMeta(TypedDict, total=False):
     run_starts: list[float]
     optimizer_state: dict[str, Any]
     ended: str | None
+    #: The trials that failed in an outage, and run again when the study resumes.
+    lost_trials: list[int]
+    #: A digest of each file, function and class of the objective, by name.
+    code: dict[str, str]
     recommended: dict[str, Any] | None
 
 

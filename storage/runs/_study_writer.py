@@ -14,7 +14,7 @@ from dask_opt.storage.runs._study_format import (
     read_trials,
     trial_to_row,
 )
-from dask_opt.storage.runs._trial import Trial
+from dask_opt.storage.runs._trial import Trial, TrialState
 
 _COLUMNS = list(trial_to_row(Trial(number=0, params={})))
 _INSERT = f"INSERT INTO trials ({', '.join(_COLUMNS)}) VALUES (:{', :'.join(_COLUMNS)})"
@@ -61,6 +61,22 @@ class StudyWriter:
         """Record the progress or the end of trials that had not finished."""
         with self._db:
             self._db.executemany(_UPDATE, map(trial_to_row, trials))
+
+    def reopen(self, numbers: Iterable[int]) -> None:
+        """Make the trials that were lost to an outage pending again, as if they had never run.
+
+        The unfinished ones get back the retries that it took from them.
+        """
+        lost = set(numbers)
+        rows = [
+            trial_to_row(Trial(number=trial.number, params=trial.params, batch=trial.batch))
+            for trial in self.trials()
+            if not trial.state.finished
+            or (trial.number in lost and trial.state == TrialState.FAILED)
+        ]
+        with self._db:
+            self._db.executemany(_INSERT.replace("INSERT", "REPLACE"), rows)
+            self._db.execute("DELETE FROM meta WHERE key = 'lost_trials'")
 
     def clear(self) -> None:
         """Empty the study."""

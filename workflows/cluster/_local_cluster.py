@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from dask_opt import InputError
+from dask_opt import InputError, user_environment
 from dask_opt.storage import export_credentials
 from dask_opt.workflows import RunOptions
 from dask_opt.workflows.cluster._errors import ClusterError
@@ -64,7 +64,7 @@ def local_cluster(options: RunOptions, workers: int) -> Iterator[Callable[[], st
         [sys.executable, "-P", "-u", "-c", _START_SUPERVISOR, json.dumps(vars(settings))],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
-        env={"TF_CPP_MIN_LOG_LEVEL": "3", **os.environ, **thread_environment(options.threads)},
+        env=user_environment({"TF_CPP_MIN_LOG_LEVEL": "3"}) | thread_environment(options.threads),
         start_new_session=True,  # Ctrl-C is for the driver, which then ends the cluster.
     )
 

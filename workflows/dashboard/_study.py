@@ -31,6 +31,7 @@ _ENDINGS = {
     "callback": "finished: ended by the callback",
     "exhausted": "finished: every point tried",
     "failing": "stopped: the trials fail",
+    "outage": "stopped: the trials fail",
 }
 
 
@@ -96,7 +97,7 @@ def _head(meta: StudyMeta, space: Space, trials: list[Trial]) -> Json:
         "kind": "study",
         "name": meta["name"],
         "about": ", ".join(f"{k.replace('_', ' ')} {v}" for k, v in about if v is not None),
-        "finished": meta.get("ended") not in (None, "failing"),
+        "finished": meta.get("ended") not in (None, "failing", "outage"),
         "ending": _ENDINGS.get(meta.get("ended"), "finished"),
         "direction": meta["direction"],
         "budget": meta["budget"] and meta["budget"] + imported,

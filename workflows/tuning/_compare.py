@@ -91,6 +91,8 @@ def _jobs(experiment: Experiment, comparison: Comparison) -> Iterator[Job]:
     for files in objective.sources.roots.values():
         for name in sorted(files):
             digest.update(files[name])
+    for parameter in experiment.space.names:
+        digest.update(objective.code.get(f"the choices of {parameter}", "").encode())
     shared: dict[str, Any] = {
         "objective": [digest.hexdigest(), objective.timeout],
         "space": list(experiment.space.to_json().items()),
@@ -118,11 +120,12 @@ def run_search(context: JobContext, experiment: Experiment) -> dict[str, Any]:
     optimizer, standing = experiment.optimizer(seed), Standing(goal, {}, None)
     optimizer.prepare()
     start = list({experiment.space.key(params): params for params in experiment.start}.values())
+    objective = replace(experiment.objective, resources=experiment.resources)
     trials: list[Trial] = []
     evaluations, ask_seconds, has_worked = [], [], False
     with (
         tempfile.TemporaryDirectory(prefix="dask-opt-") as scratch,
-        closing(TrialProcess(experiment.objective.prepare(Path(scratch)))) as process,
+        closing(TrialProcess(objective.prepare(Path(scratch)))) as process,
     ):
         while size := _next_size(settings, len(trials)):
             clock = time.perf_counter()
@@ -184,9 +187,8 @@ def _run(process: TrialProcess, experiment: Experiment, trial: Trial) -> Trial:
     seed = trial_seed(experiment.settings.seed or 0, trial.number)
     for attempt in range(1, experiment.settings.retries + 2):
         with tempfile.TemporaryDirectory(prefix="dask-opt-") as scratch:
-            folder = str(Path(scratch, str(trial.number)))
             try:
-                ended = process.run(replace(trial, attempts=attempt), seed, directory=folder)
+                ended = process.run(replace(trial, attempts=attempt), seed, shared_folder=scratch)
             except ObjectiveLoadError as error:
                 raise RuntimeError(f"the objective cannot be loaded: {error}") from None
         if (ended := judge(experiment.goal, ended)).state != TrialState.FAILED:

@@ -6,11 +6,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dask_opt import Map
 from dask_opt.storage.runs import Trial, TrialState
 from dask_opt.workflows import Progress
-from dask_opt.workflows.tuning._failures import FailureMonitor
+from dask_opt.workflows.tuning._failures import Breakdown, FailureMonitor
 from dask_opt.workflows.tuning._pacing import Pacing
 from dask_opt.workflows.tuning._runner import TrialRunner
 from dask_opt.workflows.tuning._search import Proposal, Search
 from dask_opt.workflows.tuning._settings import trial_seed
+from dask_opt.workflows.tuning._standing import judge
+from dask_opt.workflows.tuning.worker import ObjectiveLoadError
 
 #: A trial that starts just before the deadline is heard of within this time after it.
 _START_DELAY_SECONDS = 2.0
@@ -26,29 +28,31 @@ class TuningLoop:
         # The acquisition's tasks go only to an idle cluster. Else they would wait for trials.
         self._map = None if search.settings.asynchronous else cluster_map
         self._pacing = Pacing(search.settings, runner)
-        self._failures = FailureMonitor(search.settings.give_up_after, bar.print)
+        self._failures = FailureMonitor(search.settings.give_up_after, bar.print, search.trials())
         self._threads = ThreadPoolExecutor(2, thread_name_prefix="optimizer")
         self._proposal: Future[Proposal] | None = None
         self._asked_at = 0.0
 
-    def run(self) -> Trial | None:
-        """Run to the end. If the first trials, or all, have failed, return one of them."""
+    def run(self) -> Breakdown | None:
+        """Run to the end. If the objective does not work, or no longer, return what to say."""
         try:
             self._threads.submit(self._search.optimizer.prepare)
             while True:
                 self._accept_proposal()
-                if time.time() < self._deadline:
+                if time.time() < self._deadline and not self._check_for_outage():
                     self._submit_trials()
                     self._ask_for_points()
                     self._pacing.request_workers(
                         self._search.budget_left + len(self._search.waiting)
                     )
                 if self._is_done():
-                    return None if self._search.has_worked else self._failures.last
+                    return self._failures.breakdown(at_end=True)
                 self._record(self._runner.collect(0.25))
-                if self._failures.first_all_failed:
-                    return self._failures.last
+                if breakdown := self._failures.breakdown():
+                    return breakdown
                 self._runner.resubmit_lost()
+        except ObjectiveLoadError as error:
+            return self._failures.cannot_load(error)
         finally:
             self._threads.shutdown(wait=False, cancel_futures=True)
             self._record(self._runner.collect(0))
@@ -58,6 +62,13 @@ class TuningLoop:
             self._search.accept(self._proposal.result())
             self._proposal = None
             self._pacing.ask_seconds.append(time.monotonic() - self._asked_at)
+
+    def _check_for_outage(self) -> bool:
+        """Whether new trials must wait, until it is known why so many have failed."""
+        if found := self._failures.next_check():
+            check, original = found
+            self._runner.submit(check, trial_seed(self._search.seed, original), None)
+        return self._failures.suspects_outage
 
     def _submit_trials(self) -> None:
         search = self._search
@@ -83,6 +94,9 @@ class TuningLoop:
         return not self._proposal and not (self._runner.started if late else len(self._runner))
 
     def _record(self, trials: list[Trial]) -> None:
+        for check in (t for t in trials if t.batch is None and t.state != TrialState.RUNNING):
+            self._failures.on_check(judge(self._search.goal, check))
+        trials = [trial for trial in trials if trial.batch is not None]
         finished = self._search.record(trials) if trials else []
         for trial in finished:
             self._failures.on_finish(trial)

@@ -8,7 +8,9 @@ from pathlib import Path
 from dask_opt import InputError
 from dask_opt.bayes import VALUE, Space
 from dask_opt.storage.runs import StudyMeta
+from dask_opt.workflows import print_message
 from dask_opt.workflows.tuning._experiment import Experiment
+from dask_opt.workflows.tuning.worker import list_names
 
 _REMEDY = "Choose another --out; import_trials can bring the trials along"
 
@@ -23,6 +25,12 @@ def resumed_experiment(
         notify(f"Warning: this study keeps its seed, {saved['seed']}.")
     if experiment.objective.description != saved["objective"]:
         notify(f"Warning: the earlier trials had the objective {saved['objective']}.")
+    before, now = saved.get("code", {}), experiment.objective.code
+    if changed := sorted(name for name in before.keys() & now.keys() if before[name] != now[name]):
+        print_message(
+            f"Warning: the code has changed since the earlier trials, in {list_names(changed)}. "
+            "If their results no longer hold, choose another --out."
+        )
     # The order is that of the models and of their columns, so it must stay.
     order = {"objectives": saved["objectives"], "constraints": saved["constraints"]}
     settings = experiment.settings.model_copy(update=order)

@@ -25,6 +25,7 @@ from dask_opt.workflows.cluster import (
     worker_count,
 )
 from dask_opt.workflows.tuning.worker import (
+    EXIT_SECONDS,
     CleanupPlugin,
     ObjectiveLoadError,
     OutcomeReceiver,
@@ -127,8 +128,10 @@ class TrialRunner:
             if submitted.future is not None:
                 submitted.future.release()
         # A worker that is cut off must not hold up the end. It cleans up when it notices.
+        # After a whole run, the trials' processes get their time to exit.
+        patience = 15 + (0 if self._submitted else EXIT_SECONDS)
         with suppress(Exception):
-            self._client.sync(self._unregister, callback_timeout=15)
+            self._client.sync(self._unregister, callback_timeout=patience)
 
     def __len__(self) -> int:
         """How many trials are running or queued on the cluster."""

@@ -4,7 +4,7 @@ import itertools
 import secrets
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -78,6 +78,9 @@ class Search:
             self._saved = {}
         if self._saved:
             experiment = resumed_experiment(experiment, self._saved, writer.directory, notify)
+            if lost := self._saved.get("lost_trials"):
+                notify(f"The {len(lost)} trials that failed in the outage will run again.")
+                writer.reopen(lost)
         elif aside := set_aside_folders(writer.directory):
             notify(f"The folders of an earlier study's trials are now in {aside}.")
         self.experiment, self.settings, self.goal = experiment, experiment.settings, experiment.goal
@@ -123,6 +126,10 @@ class Search:
         optimizer.add_pending([trial.params for trial in self.waiting])
         return optimizer
 
+    def trials(self) -> Iterator[Trial]:
+        """The study's trials, read from disk."""
+        return self._writer.trials()
+
     def begin(self) -> None:
         """Record this run's settings and the imported trials."""
         meta: StudyMeta = {
@@ -138,7 +145,7 @@ class Search:
             "ended": None,
         }
         if self._changed:
-            meta["recommended"] = None
+            meta["recommended"], meta["code"] = None, self.experiment.objective.code
             meta["run_starts"] = [*self._saved.get("run_starts", ()), time.time()]
         self._writer.write(meta, self._imports)
         if self._imports:
@@ -185,9 +192,11 @@ class Search:
                 callback(with_folder(own, self._writer.directory))
             )
 
-    def give_up(self) -> None:
-        """Mark a study in which nothing has worked, so that the next run starts afresh."""
-        if not self.has_worked:
+    def give_up(self, lost: Sequence[int]) -> None:
+        """Have the next run repeat the `lost` trials, or start afresh if nothing has worked."""
+        if lost:
+            self._writer.write({"ended": "outage", "lost_trials": sorted(lost)})
+        elif not self.has_worked:
             self._writer.write({"ended": "failing"})
 
     def end(self) -> None:

@@ -25,6 +25,7 @@ _ENDINGS = {
     "patience": "The run ended because it had stopped improving. Raise patience to go on.",
     "callback": "The callback ended the run. Run the same command again to go on.",
     "failing": "The run stopped because no trial succeeded.",
+    "outage": "The run stopped because the objective no longer worked. Mend it, and run again.",
     None: "The run has not ended: it is going on, or the same command resumes it.",
 }
 

@@ -22,13 +22,13 @@ from dask_opt.workflows import Progress, RunKeywords, RunOptions, print_message
 from dask_opt.workflows.cluster import cluster_map, connect, parse_memory_limit
 from dask_opt.workflows.dashboard import live_dashboard
 from dask_opt.workflows.tuning._experiment import Experiment, as_stored, check_start
+from dask_opt.workflows.tuning._failures import Breakdown
 from dask_opt.workflows.tuning._imports import Imports
 from dask_opt.workflows.tuning._negated_returns import imports_of
 from dask_opt.workflows.tuning._search import Search
 from dask_opt.workflows.tuning._settings import SearchSettings, TrialLimits, validate
 from dask_opt.workflows.tuning._summary import print_summary
 from dask_opt.workflows.tuning.worker import (
-    ObjectiveLoadError,
     ObjectivePacker,
     PackedObjective,
     trial_folders,
@@ -38,7 +38,7 @@ _Path = str | os.PathLike[str]
 
 
 class ObjectiveError(RuntimeError):
-    """The objective cannot be loaded, or its first trials all failed. The message shows why."""
+    """The objective cannot be loaded, or its trials all fail. The message shows why."""
 
 
 def tune(
@@ -115,7 +115,8 @@ def tune(
         Called with each finished `Trial`, once it is saved. If it returns True, no more trials
         are proposed.
     give_up_after : int
-        Stop the run if this many of its first trials all fail.
+        Stop the run if this many of its first trials all fail, or later this many in a row
+        and points that worked before too.
     import_trials : path, optional
         A CSV or Excel table of earlier trials to learn from. They do not count towards the budget.
     value_column : str or dict, optional
@@ -141,7 +142,7 @@ def tune(
     Raises
     ------
     ObjectiveError
-        If the objective cannot be loaded, or the first trials all fail.
+        If the objective cannot be loaded, the first trials all fail, or it stops working.
 
     Examples
     --------
@@ -252,20 +253,26 @@ def _run(search: Search, options: RunOptions, out: Path, deadline: float) -> Non
         connect(local_options(options, search.experiment.resources), most=most) as client,
         live_dashboard(out, client, options),
     ):
-        if complaint := _run_trials(search, client, options, deadline):
-            search.give_up()
-            raise ObjectiveError(complaint)
+        if breakdown := _run_trials(search, client, options, deadline):
+            search.give_up(breakdown.lost)
+            raise ObjectiveError(breakdown.message)
         search.end()
 
 
-def _run_trials(search: Search, client: Any, options: RunOptions, deadline: float) -> str | None:
+def _run_trials(
+    search: Search, client: Any, options: RunOptions, deadline: float
+) -> Breakdown | None:
     """Run the loop, and return what is wrong with the objective, if anything."""
     # These import Dask, which is slow, and which a local cluster need not wait for to start.
     from dask_opt.workflows.tuning._loop import TuningLoop
     from dask_opt.workflows.tuning._runner import TrialRunner
 
     experiment, done = search.experiment, search.counts.total()
-    objective = replace(experiment.objective, memory_limit=parse_memory_limit(options.memory_limit))
+    objective = replace(
+        experiment.objective,
+        resources=experiment.resources,
+        memory_limit=parse_memory_limit(options.memory_limit),
+    )
     total = search.settings.trial_limit
     with (
         trial_folders(search.directory) as folders,
@@ -274,13 +281,4 @@ def _run_trials(search: Search, client: Any, options: RunOptions, deadline: floa
         ) as runner,
         Progress("tune", total=total, completed=done, enabled=options.progress) as bar,
     ):
-        try:
-            failure = TuningLoop(search, runner, bar, cluster_map(client), deadline).run()
-        except ObjectiveLoadError as error:
-            return f"the objective cannot be loaded: {error}"
-    if failure is None:
-        return None
-    return (
-        f"the first trials all failed, so the run has stopped. Trial {failure.number}, with "
-        f"{failure.params}: {failure.reason}\n\n{failure.output}"
-    ).rstrip()
+        return TuningLoop(search, runner, bar, cluster_map(client), deadline).run()

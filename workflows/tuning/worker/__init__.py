@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
+    from dask_opt.workflows.tuning.worker._code_versions import list_names as list_names
     from dask_opt.workflows.tuning.worker._objective import ObjectivePacker as ObjectivePacker
     from dask_opt.workflows.tuning.worker._objective import PackedObjective as PackedObjective
     from dask_opt.workflows.tuning.worker._outcomes import OutcomeReceiver as OutcomeReceiver
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
         set_aside_folders as set_aside_folders,
     )
     from dask_opt.workflows.tuning.worker._trial_folders import trial_folders as trial_folders
+    from dask_opt.workflows.tuning.worker._trial_process import EXIT_SECONDS as EXIT_SECONDS
     from dask_opt.workflows.tuning.worker._trial_process import (
         ObjectiveLoadError as ObjectiveLoadError,
     )

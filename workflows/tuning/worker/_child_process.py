@@ -8,10 +8,17 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from dask_opt.workflows.tuning.worker._messages import Exited, Reply, TrialRequest, decode_reply
+from dask_opt import user_environment
+from dask_opt.workflows.tuning.worker._messages import (
+    Exited,
+    LoadRequest,
+    Reply,
+    TrialRequest,
+    decode_reply,
+)
 
 MAX_OUTPUT_BYTES = 8192
 _START = (
@@ -31,7 +38,11 @@ def describe_exit(status: int) -> str:
 class ChildProcess:
     """A Python process that runs in `directory`, and looks for modules in `paths` first."""
 
-    def __init__(self, directory: str | None, paths: Sequence[str]) -> None:
+    def __init__(
+        self, directory: str | None, paths: Sequence[str], variables: Mapping[str, str]
+    ) -> None:
+        #: What it has in its environment, beside the user's own.
+        self.variables = variables
         requests, replies, lifeline, output = (os.pipe() for _ in range(4))
         theirs = [requests[0], replies[1], lifeline[0]]
         self._requests = open(requests[1], "wb")  # noqa: SIM115
@@ -46,6 +57,7 @@ class ChildProcess:
                 stdout=output[1],
                 stderr=output[1],
                 cwd=directory,
+                env={**user_environment(), **variables},
                 pass_fds=theirs,
                 start_new_session=True,  # Ctrl-C is for the driver, and is no trial's failure.
             )
@@ -62,17 +74,13 @@ class ChildProcess:
     def alive(self) -> bool:
         return self._reaper.poll() is None
 
-    def memory(self) -> int:
-        """The resident bytes of everything below the reaper."""
-        import psutil
+    @property
+    def pid(self) -> int:
+        """That of the reaper, below which are all of a trial's processes."""
+        return self._reaper.pid
 
-        total = 0
-        with suppress(psutil.Error):
-            for process in psutil.Process(self._reaper.pid).children(recursive=True):
-                total += process.memory_info().rss
-        return total
-
-    def send(self, request: bytes | TrialRequest) -> None:
+    def send(self, request: LoadRequest | TrialRequest | None) -> None:
+        """Send the objective, a trial, or None to have the process exit."""
         with suppress(BrokenPipeError):  # It has died, which `receive` reports.
             pickle.dump(request, self._requests)
             self._requests.flush()

@@ -13,6 +13,14 @@ from dask_opt.workflows.tuning.worker._running_trial import StoppingRule
 
 
 @dataclass(frozen=True)
+class LoadRequest:
+    """The first request. Its fields are those of `ProcessOptions`."""
+
+    loader: bytes
+    argv: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class TrialRequest:
     """Asks the process to call the objective once."""
 
@@ -23,6 +31,8 @@ class TrialRequest:
     worker: str | None
     #: Where its own files go, on this machine.
     directory: str | None
+    #: Whether they are taken away as soon as the trial has ended.
+    files_leave: bool
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,17 @@ import ast
 import os
 import pickle
 import re
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from dask_opt import InputError
 from dask_opt.bayes import Categorical, Ordinal, Space
@@ -23,8 +26,16 @@ from dask_opt.workflows.tuning.worker._callables import (
     load_function,
     load_with_choices,
 )
+from dask_opt.workflows.tuning.worker._code_versions import (
+    FileWatch,
+    describe_constant,
+    digest,
+    list_names,
+)
 from dask_opt.workflows.tuning.worker._command import Command
 from dask_opt.workflows.tuning.worker._command_line import CommandLine, as_argument
+from dask_opt.workflows.tuning.worker._devices import DeviceNeed, gpus_in
+from dask_opt.workflows.tuning.worker._memory import WorkerMemory
 from dask_opt.workflows.tuning.worker._printed_result import check_pattern
 from dask_opt.workflows.tuning.worker._source_files import (
     SourceCollector,
@@ -37,6 +48,9 @@ from dask_opt.workflows.tuning.worker._trial_process import ProcessOptions
 
 _REFERENCE = re.compile(r"\w+(\.\w+)*:\w+(\.\w+)*")
 _SCRIPT_SUFFIXES = {".py", ".sh", ".r", ".jl", ".js", ".pl", ".rb", ".lua", ".m"}
+_SYSTEM_FOLDERS = ("/usr/", "/bin/", "/sbin/")
+#: All runs on a worker share its limit.
+_MEMORY_OF: WeakKeyDictionary[Any, WorkerMemory] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -51,13 +65,48 @@ class PackedObjective:
     memory_limit: int | None = None
     #: Where trials' own files end up. Without it they last as long as the scratch space.
     folders: TrialFolders | None = None
+    argv: tuple[str, ...] = ()
+    #: The Dask resources that each trial holds.
+    resources: Mapping[str, float] = field(default_factory=dict)
+    #: A digest of each file, function and class of the user's that it is made of, by name.
+    code: dict[str, str] = field(default_factory=dict)
 
     def prepare(self, scratch: Path) -> ProcessOptions:
         """Prepare to run here, unpacking below `scratch` the files that this machine lacks."""
         directory, paths = self.sources.install(scratch)
+        memory = devices = None
+        if worker := _current_worker():
+            if limit := getattr(getattr(worker, "memory_manager", None), "memory_limit", None):
+                memory = _MEMORY_OF.setdefault(worker, WorkerMemory(limit))
+            if gpus := gpus_in(self.resources):
+                of_worker = gpus_in(getattr(worker.state, "total_resources", {}))
+                devices = DeviceNeed(gpus, of_worker, worker.scheduler.address)
+        warnings = []
+        if stale := self.sources.stale(paths):
+            warnings.append(
+                f"its worker has another version of {list_names(stale)}, so it ran in a temporary "
+                "copy of the files with which the run began"
+            )
         return ProcessOptions(
-            self.loader, directory, paths, self.timeout, self.memory_limit, str(scratch / "trials")
+            self.loader,
+            directory,
+            paths,
+            timeout=self.timeout,
+            memory_limit=self.memory_limit,
+            trials_folder=str(scratch / "trials"),
+            argv=self.argv,
+            worker_memory=memory,
+            devices=devices,
+            watch=FileWatch(self.sources.in_place(paths)),
+            warnings=tuple(warnings),
         )
+
+
+def _current_worker() -> Any:
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):
+            return distributed.get_worker()
+    return None
 
 
 class ObjectivePacker:
@@ -66,6 +115,7 @@ class ObjectivePacker:
     def __init__(self, folder: Path, files: Iterable[str] = ()) -> None:
         self._folder, self._collector = folder, SourceCollector([folder])
         self._choices: NamedChoices = {}
+        self._outside: dict[str, str] = {}
         for pattern in files:
             if not pattern.strip("./") or Path(pattern).is_absolute() or ".." in pattern:
                 raise InputError(f"{pattern!r} must name files below {folder}")
@@ -94,7 +144,9 @@ class ObjectivePacker:
     def callable(self, function: Callable[..., Any]) -> PackedObjective:
         named = getattr(function, "func", function)
         description = getattr(named, "__qualname__", type(named).__qualname__)
-        return self._pack(description, partial(load_callable, function), self._choices)
+        load = partial(load_callable, function)
+        packed = self._pack(description, load, self._choices, whole_script=True)
+        return replace(packed, argv=tuple(sys.argv))
 
     def function(self, reference: str, args: Mapping[str, Any]) -> PackedObjective:
         if not _REFERENCE.fullmatch(reference):
@@ -128,8 +180,20 @@ class ObjectivePacker:
                 self._collector.add_module(word)
             elif script and inside and os.path.isfile(path):
                 self._collector.add_file(self._folder, path)
+            elif script:
+                self._watch(path if before or os.sep in word else Path(shutil.which(word) or path))
         description = " ".join(words) + (f" (pattern {pattern})" if pattern else "")
         return self._pack(description, Command(line, pattern).load, choices)
+
+    def _watch(self, path: Path) -> None:
+        """Note the version of a script or program that is not sent, and of what it imports."""
+        path = Path(os.path.abspath(path))
+        is_python = re.fullmatch(r"python[\d.]*", path.name)
+        if os.path.isfile(path) and not is_python and not str(path).startswith(_SYSTEM_FOLDERS):
+            collector = SourceCollector()
+            with suppress(InputError, OSError):
+                collector.add_file(path.parent, path)
+            self._outside |= SourceFiles("", collector.roots).in_place(tuple(collector.roots))
 
     def _refer_to(self, table: dict[str, Any]) -> ObjectReference:
         reference = table["object"]
@@ -145,21 +209,33 @@ class ObjectivePacker:
         self._collector.roots.setdefault(str(self._folder), {})
 
     def _pack(
-        self, description: str, load: Callable[[], Objective], choices: NamedChoices
+        self,
+        description: str,
+        load: Callable[[], Objective],
+        choices: NamedChoices,
+        whole_script: bool = False,
     ) -> PackedObjective:
         what = "the objective, or one of the named choices," if choices else "the objective"
         try:
-            loader = pickle_with_sources(
-                partial(load_with_choices, load, choices) if choices else load, self._collector
+            loader, code = pickle_with_sources(
+                partial(load_with_choices, load, choices) if choices else load,
+                self._collector,
+                whole_script=whole_script,
             )
+        except InputError:
+            raise
         except (pickle.PicklingError, TypeError, AttributeError, ValueError) as error:
             raise InputError(
                 f"{what} cannot be sent to the workers: {error}. "
                 "Open files, locks and connections inside it."
             ) from None
-        return PackedObjective(
-            description, loader, SourceFiles(str(self._folder), self._collector.roots)
-        )
+        sources = SourceFiles(str(self._folder), self._collector.roots, self._outside)
+        for parameter, named in choices.items():
+            plain = {
+                n: e.reference if isinstance(e, ObjectReference) else e for n, e in named.items()
+            }
+            code[f"the choices of {parameter}"] = digest(describe_constant(plain).encode())
+        return PackedObjective(description, loader, sources, code=code | sources.digests())
 
 
 def _condition(space: Space, name: str) -> object:
@@ -214,7 +290,7 @@ def _check_defines(file: Path | None, name: str) -> None:
         line, cause = getattr(error, "lineno", None) or 1, getattr(error, "msg", error)
         raise InputError(f"{file}, line {line}: {cause}") from None
     words = {
-        getattr(node, field, None) for node in ast.walk(tree) for field in ("name", "asname", "id")
+        getattr(node, key, None) for node in ast.walk(tree) for key in ("name", "asname", "id")
     }
     if words.isdisjoint({name, "*", "__getattr__", "globals", "exec"}):
         defined = [node.name for node in tree.body if isinstance(node, ast.FunctionDef)]

@@ -116,8 +116,9 @@ class LastResult:
 
     def result(self) -> float | dict[Any, Any]:
         if self._result is None:
-            hint = f". {_REMEDY}" if _ANY_VALUE.search(self._after) else ""
-            raise TrialFailure(f"the command printed no line with a number and nothing else{hint}")
+            if _ANY_VALUE.search(self._after):
+                warn(f"the command's last line was {self._after!r:.80}. {_REMEDY}")
+            raise TrialFailure("the command printed no line with a number and nothing else")
         if isinstance(self._result, _Unreadable):
             raise TrialFailure(
                 f"the command printed {self._result}, which is neither one number nor one JSON "

@@ -4,24 +4,23 @@ They are found by reading import statements. No code of the user's runs in the d
 """
 
 import ast
-import dis
-import io
 import os
 import site
 import sys
 import sysconfig
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
 
 from dask_opt import InputError
+from dask_opt.workflows.tuning.worker._code_versions import digest, digest_definitions
+from dask_opt.workflows.tuning.worker._pickling import ObjectivePickler
 
 MAX_SOURCE_BYTES = 100_000_000
 
@@ -32,6 +31,30 @@ class SourceFiles:
 
     directory: str
     roots: dict[str, dict[str, bytes]]
+    #: The digests of scripts and programs that are not sent, by path.
+    outside: dict[str, str] = field(default_factory=dict)
+
+    def digests(self) -> dict[str, str]:
+        """A digest of each file by a name that stays when the project's folder is moved."""
+        sent = {name: digest(data) for files in self.roots.values() for name, data in files.items()}
+        return {**self.outside, **sent}
+
+    def in_place(self, paths: tuple[str, ...]) -> dict[str, str]:
+        """The digests of the files that trials read where the user can edit them, by path."""
+        return self.outside | {
+            os.path.join(root, name): digest(content)
+            for root in self.roots.keys() & paths
+            for name, content in self.roots[root].items()
+        }
+
+    def stale(self, paths: tuple[str, ...]) -> list[str]:
+        """The files that are here in another version, so that a copy of their folder is used."""
+        return [
+            str(path)
+            for root in sorted(self.roots.keys() - paths)
+            for name, content in self.roots[root].items()
+            if os.path.isfile(path := Path(root, name)) and not _has_content(path, content)
+        ]
 
     def install(self, scratch: Path) -> tuple[str | None, tuple[str, ...]]:
         """The working directory and module path on this machine.
@@ -148,31 +171,15 @@ def _is_installed(path: Path) -> bool:
     return in_library or not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
 
 
-class _ModuleRecordingPickler(cloudpickle.Pickler):
-    """Notes the modules that a pickle will import when it is loaded or run."""
+def pickle_with_sources(
+    load: Callable[[], Any], collector: SourceCollector, *, whole_script: bool
+) -> tuple[bytes, dict[str, str]]:
+    """Pickle a loader, and add the user's modules that it refers to to `collector`.
 
-    def __init__(self) -> None:
-        self.buffer = io.BytesIO()
-        self.modules: set[str] = set()
-        super().__init__(self.buffer)
-
-    def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, CodeType):
-            for step in dis.get_instructions(value):
-                if step.opname == "IMPORT_NAME":
-                    self.modules.add(imported := step.argval)
-                elif step.opname == "IMPORT_FROM":
-                    self.modules.add(f"{imported}.{step.argval}")
-        name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
-        if isinstance(name, str) and name != "__main__":
-            self.modules.add(name)
-        return super().reducer_override(value)
-
-
-def pickle_with_sources(value: object, collector: SourceCollector) -> bytes:
-    """Pickle `value`, and add the user's modules that it refers to to `collector`."""
-    pickler = _ModuleRecordingPickler()
-    pickler.dump(value)
+    The digests of the user's functions and classes that the pickle holds are returned with it.
+    """
+    pickler = ObjectivePickler(whole_script=whole_script)
+    pickled = pickler.pickle_loader(load)
     unfindable = []
     for name in sorted(pickler.modules):
         module = sys.modules.get(name)
@@ -186,12 +193,17 @@ def pickle_with_sources(value: object, collector: SourceCollector) -> bytes:
         elif file.endswith(".py") and name not in cloudpickle.list_registry_pickle_by_value():
             unfindable.append(module)
     if not unfindable:
-        return pickler.buffer.getvalue()
+        return pickled, digest_definitions(filter(_is_users, pickler.by_value))
     with ExitStack() as stack:  # Loaded from a path, under a name that no import would find.
         for module in unfindable:
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
-        return pickle_with_sources(value, collector)
+        return pickle_with_sources(load, collector, whole_script=whole_script)
+
+
+def _is_users(definition: Any) -> bool:
+    file = getattr(sys.modules.get(definition.__module__), "__file__", None)
+    return definition.__module__ == "__main__" or bool(file and not _is_installed(Path(file)))
 
 
 def _root_of(module: str, file: Path) -> Path | None:

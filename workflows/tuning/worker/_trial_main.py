@@ -1,5 +1,6 @@
 """Inside a trial's process: load the objective once, then evaluate it on request."""
 
+import atexit
 import faulthandler
 import os
 import pickle
@@ -11,12 +12,14 @@ import traceback
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from dask_opt.storage.runs import TrialState
 from dask_opt.workflows.tuning.worker._messages import (
     Loaded,
     LoadFailed,
+    LoadRequest,
     Reply,
     Report,
     TrialRequest,
@@ -24,7 +27,8 @@ from dask_opt.workflows.tuning.worker._messages import (
     encode_reply,
 )
 from dask_opt.workflows.tuning.worker._metrics import as_metrics
-from dask_opt.workflows.tuning.worker._reaper import has_children, run_under_reaper
+from dask_opt.workflows.tuning.worker._open_files import OpenFiles, finish_compressed_files
+from dask_opt.workflows.tuning.worker._reaper import has_children, is_tracker, run_under_reaper
 from dask_opt.workflows.tuning.worker._running_trial import (
     RunningTrial,
     TrialFailure,
@@ -35,6 +39,8 @@ from dask_opt.workflows.tuning.worker._running_trial import (
 _MAX_REASON = 500
 #: A process is replaced when its peak memory has doubled since its first trial, and grown by this.
 _LEAK_BYTES = 1 << 28
+#: The objective lives until the process exits, as it would in a script.
+_KEPT: list[object] = []
 
 
 def main(paths: list[str], requests: int, replies: int, lifeline: int) -> None:
@@ -50,20 +56,24 @@ class _TrialServer:
         self._lock = threading.Lock()
 
     def serve(self) -> None:
+        """Returns when asked to, so that the process ends as Python does."""
         self._pid = os.getpid()
         faulthandler.enable()
+        atexit.register(finish_compressed_files)  # It runs after the objective's own handlers.
         try:
-            objective = pickle.loads(pickle.load(self._requests))()
+            objective = _load(pickle.load(self._requests))
         except BaseException as error:
             return self._reply(LoadFailed(_print_and_describe(error)))
+        _KEPT.append(objective)
         initial = _InitialState()
         self._reply(Loaded())
         with suppress(EOFError):
-            while True:
-                result = self._evaluate(objective, pickle.load(self._requests))
+            while request := pickle.load(self._requests):
+                result = self._evaluate(objective, request)
                 if os.getpid() != self._pid:  # The objective forked, and this is the copy.
-                    return
-                self._reply(replace(result, reusable=result.reusable and initial.restore()))
+                    os._exit(0)
+                reusable = initial.restore() and result.reusable
+                self._reply(replace(result, reusable=reusable and not initial.may_write(request)))
 
     def _evaluate(
         self, objective: Callable[[dict[str, Any]], Any], request: TrialRequest
@@ -109,6 +119,11 @@ class _TrialServer:
             self._replies.flush()
 
 
+def _load(request: LoadRequest) -> Any:
+    sys.argv[:] = request.argv or sys.argv
+    return pickle.loads(request.loader)()
+
+
 def _print_and_describe(error: BaseException) -> str:
     """Print the traceback, without our own frames, and return the reason in a line."""
     if isinstance(error, TrialFailure):
@@ -122,7 +137,8 @@ def _print_and_describe(error: BaseException) -> str:
         message = " ".join(str(error).split())
     except Exception:
         message = ""
-    return f"{type(error).__name__}: {message}".removesuffix(": ")[:_MAX_REASON]
+    reason = f"{type(error).__name__}: {message}".removesuffix(": ")[:_MAX_REASON]
+    return reason.encode(errors="backslashreplace").decode()  # A study holds only valid text.
 
 
 class _InitialState:
@@ -133,9 +149,22 @@ class _InitialState:
         self._streams = sys.stdout, sys.stderr
         self._helpers = _live_children()
         self._first_peak = 0
+        self._files, self._threads = OpenFiles(), set(threading.enumerate())
+        self._exit_handlers = _count_exit_handlers()
+
+    def may_write(self, request: TrialRequest) -> bool:
+        """Whether the trial's folder may be incomplete until the process has ended."""
+        if not request.directory or not os.path.isdir(request.directory):
+            return False
+        has_threads = any(not each.daemon for each in set(threading.enumerate()) - self._threads)
+        has_handlers = _count_exit_handlers() > self._exit_handlers
+        # On a shared disk, what these write later still arrives.
+        writes_later = request.files_leave and (has_threads or has_handlers)
+        return writes_later or self._files.any_in(Path(request.directory))
 
     def restore(self) -> bool:
         """Undo what can be undone, and say whether the process is fit for another trial."""
+        self._files.flush()
         try:
             os.chdir(self._directory)
             sys.stdout, sys.stderr = self._streams
@@ -153,6 +182,10 @@ class _InitialState:
         return not leaking and _live_children() <= self._helpers
 
 
+def _count_exit_handlers() -> int:
+    return getattr(atexit, "_ncallbacks", int)()
+
+
 def _live_children() -> set[int]:
     if not has_children():
         return set()
@@ -161,8 +194,7 @@ def _live_children() -> set[int]:
     found = set()
     for child in psutil.Process().children():
         with suppress(psutil.Error):
-            # The tracker of `multiprocessing` is idle, and stays for the life of its process.
-            tracker = any("resource_tracker" in word for word in child.cmdline())
-            if not tracker and child.status() != psutil.STATUS_ZOMBIE:
+            # A tracker is idle, and stays for the life of its process.
+            if not is_tracker(child) and child.status() != psutil.STATUS_ZOMBIE:
                 found.add(child.pid)
     return found

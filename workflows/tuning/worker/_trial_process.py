@@ -11,10 +11,14 @@ from dataclasses import dataclass, replace
 from dask_opt.storage.runs import Curve, Trial, TrialState
 from dask_opt.workflows import ThinnedHistory
 from dask_opt.workflows.tuning.worker._child_process import ChildProcess, describe_exit
+from dask_opt.workflows.tuning.worker._code_versions import FileWatch, list_names
+from dask_opt.workflows.tuning.worker._devices import DeviceClaim, DeviceNeed
+from dask_opt.workflows.tuning.worker._memory import MemoryWatch, WorkerMemory
 from dask_opt.workflows.tuning.worker._messages import (
     Exited,
     Loaded,
     LoadFailed,
+    LoadRequest,
     Report,
     TrialRequest,
     TrialResult,
@@ -25,6 +29,8 @@ MAX_CURVE_POINTS = 500
 #: Imports do not count towards a trial's timeout. They get this much more than it.
 _LOAD_SECONDS = 300.0
 _CHECK_SECONDS = 0.5
+#: For a process to end as Python does: to join its threads, and run its exit handlers.
+EXIT_SECONDS = 30.0
 
 _CurveHistory = ThinnedHistory[tuple[float, float]]
 
@@ -51,6 +57,14 @@ class ProcessOptions:
     memory_limit: int | None = None
     #: Holds a folder for each trial that asks for one.
     trials_folder: str | None = None
+    #: The arguments of the user's script, which its modules may parse.
+    argv: tuple[str, ...] = ()
+    worker_memory: WorkerMemory | None = None
+    devices: DeviceNeed | None = None
+    #: The user's files that trials read in place.
+    watch: FileWatch | None = None
+    #: What the user should know about every trial here.
+    warnings: tuple[str, ...] = ()
 
 
 def with_warnings(output: str, warnings: list[str]) -> str:
@@ -67,6 +81,8 @@ class TrialProcess:
         self._options = options
         self._child: ChildProcess | None = None
         self._aborted = threading.Event()
+        self._memory = MemoryWatch(options.memory_limit, options.worker_memory)
+        self._claim = DeviceClaim(options.devices) if options.devices else None
         #: What the user should know about the last trial. Its output has them too.
         self.warnings: list[str] = []
 
@@ -76,24 +92,32 @@ class TrialProcess:
         seed: int,
         rule: StoppingRule | None = None,
         on_progress: Callable[[float, Curve], None] = lambda started, curve: None,
-        directory: str | None = None,
+        shared_folder: str | None = None,
     ) -> Trial:
-        """The finished trial. `on_progress` gets its start time at once, and its curve at times."""
-        curve = _CurveHistory(MAX_CURVE_POINTS)
-        if directory is None and (root := self._options.trials_folder):
-            directory = os.path.join(root, str(trial.number))
+        """The finished trial. `on_progress` gets its start time at once, and its curve at times.
+
+        Its own folder is below `shared_folder` if that is given, else below that of the options.
+        """
+        curve, root = _CurveHistory(MAX_CURVE_POINTS), shared_folder or self._options.trials_folder
+        directory = root and os.path.join(root, str(trial.number))
+        request = TrialRequest(
+            trial.number, trial.params, seed, rule, trial.worker, directory, not shared_folder
+        )
+        self.warnings = list(self._options.warnings)
         try:
-            child = self._warm_child()
-            child.send(
-                TrialRequest(trial.number, trial.params, seed, rule, trial.worker, directory)
-            )
+            child = self._warm_child(self._claim.acquire() if self._claim else {})
+            child.send(request)
             result = self._await_result(child, curve, on_progress)
             if not result.reusable:
-                self.close()
+                self._end_child()
         except BaseException:
-            self.close()
+            self._kill_child()
             raise
-        self.warnings = result.warnings
+        finally:
+            self._memory.end_trial()
+            if self._claim:
+                self._claim.release()
+        self.warnings += [*result.warnings, *self._doubts()]
         stopped_at = curve.last if result.state == TrialState.STOPPED else None
         return replace(
             trial,
@@ -114,19 +138,49 @@ class TrialProcess:
             child.kill()
 
     def close(self) -> None:
-        """Kill the process and all below it, and wait until they are gone."""
+        """Let the process exit, kill whatever is left of it, and wait until all is gone."""
+        self._end_child()
+        if self._claim:
+            self._claim.close()
+
+    def _end_child(self) -> None:
+        try:
+            if (child := self._child) and child.alive:
+                child.send(None)
+                deadline = time.monotonic() + EXIT_SECONDS
+                while (reply := child.receive(deadline)) and not isinstance(reply, Exited):
+                    pass
+                if reply is None:
+                    self.warnings.append(
+                        f"its process was killed, since a thread, a child or an exit handler was "
+                        f"still running {EXIT_SECONDS:g} s after the objective had ended"
+                    )
+        finally:
+            self._kill_child()
+
+    def _kill_child(self) -> None:
         child, self._child = self._child, None
         if child:
             child.close()
 
-    def _warm_child(self) -> ChildProcess:
-        if self._child and self._child.alive:
+    def _doubts(self) -> list[str]:
+        doubts = [self._claim.warning] if self._claim and self._claim.warning else []
+        if changed := self._options.watch and self._options.watch.changed():
+            doubts.append(
+                f"the code has changed since the run began, and trials may now use the new "
+                f"version of {list_names(changed)}"
+            )
+        return doubts
+
+    def _warm_child(self, variables: dict[str, str]) -> ChildProcess:
+        # A library reads which GPUs it may use only once.
+        if self._child and self._child.alive and self._child.variables == variables:
             self._child.take_output()
             return self._child
-        self.close()
-        child = self._child = ChildProcess(self._options.directory, self._options.paths)
+        self._end_child()
+        child = self._child = ChildProcess(self._options.directory, self._options.paths, variables)
         self._check_aborted()
-        child.send(self._options.loader)
+        child.send(LoadRequest(self._options.loader, self._options.argv))
         patience = (self._options.timeout or math.inf) + _LOAD_SECONDS
         match child.receive(time.monotonic() + patience):
             case Loaded():
@@ -137,7 +191,7 @@ class TrialProcess:
                 reason = self._explain_exit(status)
             case _:
                 reason = f"its imports had not ended after {patience:g} s"
-        self.close()
+        self._kill_child()
         raise ObjectiveLoadError(f"{reason}\n\n{child.take_output()}".rstrip())
 
     def _await_result(
@@ -161,21 +215,16 @@ class TrialProcess:
             elif now >= deadline:
                 reason = f"timeout: still running after {self._options.timeout:g} s"
             elif now >= check_at:
-                check_at, reason = now + _CHECK_SECONDS, self._excess_memory(child)
+                check_at, reason = now + _CHECK_SECONDS, self._memory.excess(child.pid)
                 if now >= show_at and tuple(curve.items) != shown:
                     on_progress(started, shown := tuple(curve.items))
                     # Longer curves go less often, so that the traffic of a worker stays level.
                     show_at = now + len(shown) / 50
         finished = started + now - clock
+        self._kill_child()
         return TrialResult(
             state=TrialState.FAILED, reason=reason, started=started, finished=finished
         )
-
-    def _excess_memory(self, child: ChildProcess) -> str | None:
-        limit = self._options.memory_limit
-        if limit and (used := child.memory()) > limit:
-            return f"out of memory: it used {used / 1e6:,.0f} MB, past {limit / 1e6:,.0f} MB"
-        return None
 
     def _explain_exit(self, status: int) -> str:
         # SLURM signals all of a job's processes at once. Wait to see whether the worker is ending

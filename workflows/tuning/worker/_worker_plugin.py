@@ -2,11 +2,13 @@
 
 import asyncio
 import json
+import logging
 import shutil
 import tempfile
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -55,7 +57,7 @@ class TrialProcessPool(WorkerPlugin):
     async def teardown(self, worker: Any) -> None:
         with self._change:
             self._closed = True
-            for process in [*self._idle, *self._busy]:
+            for process in self._busy:
                 process.abort()
         await asyncio.to_thread(self._clean_up)
 
@@ -68,12 +70,17 @@ class TrialProcessPool(WorkerPlugin):
     ) -> TrialOutcome:
         process = self._acquire()
         try:
-            folder = (self._shared_folder or Path(self._scratch or "", "trials")) / str(
-                trial.number
-            )
-            trial = process.run(trial, seed, rule, on_progress, str(folder))
-            if self._shared_folder:
+            # A trial of no batch only checks that the objective still works, and leaves no files.
+            is_check = trial.batch is None
+            if self._shared_folder and not is_check:
+                trial = process.run(trial, seed, rule, on_progress, str(self._shared_folder))
                 return TrialOutcome(trial, (), tuple(process.warnings))
+            trial = process.run(trial, seed, rule, on_progress)
+            assert self._options and self._options.trials_folder
+            folder = Path(self._options.trials_folder, str(trial.number))
+            if is_check:
+                shutil.rmtree(folder, ignore_errors=True)
+                return TrialOutcome(trial)
             files, warning = take_files(folder, keep_in=Path(self._home).parent)
             more = [warning] if warning else []
             trial = replace(trial, output=with_warnings(trial.output, more))
@@ -103,10 +110,18 @@ class TrialProcessPool(WorkerPlugin):
     def _clean_up(self) -> None:
         with self._change:
             self._change.wait_for(lambda: not self._busy, timeout=10)
-            for process in self._idle:
-                process.close()
+            idle = list(self._idle)
+        with ThreadPoolExecutor(len(idle) or 1) as threads:
+            list(threads.map(_close, idle))
         if self._scratch:
             shutil.rmtree(self._scratch, ignore_errors=True)
+
+
+def _close(process: TrialProcess) -> None:
+    process.warnings = []
+    process.close()
+    for text in process.warnings:
+        logging.getLogger("dask_opt").warning("Warning: the last trial of a worker: %s.", text)
 
 
 class CleanupPlugin(SchedulerPlugin):

@@ -1,5 +1,6 @@
 """One trial after another in a warm process, with no cluster."""
 
+import gzip
 import os
 import signal
 import subprocess
@@ -12,10 +13,12 @@ from itertools import pairwise
 
 import pytest
 
+from dask_opt._environment import own_variables, user_environment
 from dask_opt.bayes import Categorical, Real
 from dask_opt.bayes._space import Space
 from dask_opt.storage.runs._trial import Trial
 from dask_opt.workflows import current_trial
+from dask_opt.workflows.tuning.worker import _trial_process
 from dask_opt.workflows.tuning.worker._child_process import MAX_OUTPUT_BYTES
 from dask_opt.workflows.tuning.worker._objective import ObjectivePacker
 from dask_opt.workflows.tuning.worker._running_trial import StoppingRule
@@ -243,7 +246,7 @@ def test_a_command_gets_its_values_exactly_and_with_no_shell(command):
         ("echo 1; exit 4", None, "the command exited with status 4"),
         ("echo 1; kill -SEGV $$", None, "the command was killed by SIGSEGV"),
         ("echo 1; echo nan", None, "returned NaN"),
-        ("echo loss", None, "the command printed no line with a number and nothing else"),
+        ("echo loss 1", None, "the command printed no line with a number and nothing else"),
     ],
 )
 def test_a_commands_value_is_its_last_line_with_a_number(command, script, value, reason):
@@ -261,3 +264,76 @@ def test_a_command_reports_and_is_stopped(command):
 def test_a_missing_program_blames_no_trial(command):
     with pytest.raises(ObjectiveLoadError, match="'no-such-program' is missing"):
         command("no-such-program", "{x}")
+
+
+def test_pages_that_forks_share_are_counted_once(python):
+    code = "held = b'x' * 60_000_000\nfor _ in range(3):\n"
+    code += " if not os.fork(): time.sleep(1.2); os._exit(0)\nfor _ in range(3): os.wait()"
+    assert python(memory_limit=150_000_000)(code).reason is None
+
+
+WRITERS = """
+import atexit, pathlib, threading
+sys.log = open('log', 'w'); sys.log.write('buffered')
+atexit.register(pathlib.Path('handler').write_text, 'ran')
+threading.Timer(0.2, pathlib.Path('thread').write_text, ['joined']).start()
+"""
+
+
+@pytest.mark.parametrize("ending", ["", "raise ValueError"])
+def test_a_process_ends_as_python_does(python, tmp_path, ending):
+    run = python()
+    run(WRITERS + ending)
+    run.process.close()
+    written = [(tmp_path / name).read_text() for name in ("log", "handler", "thread")]
+    assert written == ["buffered", "ran", "joined"]
+
+
+def test_a_crash_does_not_lose_what_earlier_trials_wrote(python, tmp_path):
+    run = python()
+    run("sys.log = open('log', 'w'); sys.log.write('a')")
+    run("sys.log.close(); sys.log = open('log', 'a'); sys.log.write('b')")
+    assert run("import ctypes; ctypes.CDLL(None).printf(b'from C')").output == "from C"
+    run("os._exit(1)")
+    assert (tmp_path / "log").read_text() == "ab"
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import gzip; sys.log = gzip.open(path, 'wt'); sys.log.write('done')",
+        "import threading; threading.Timer(0.2, path.write_bytes, [data]).start()",
+        "import atexit; atexit.register(path.write_bytes, data)",
+    ],
+)
+def test_a_trials_folder_is_complete_when_it_is_recorded(python, tmp_path, code):
+    python()(f"path = trial.directory / 'f'; data = {gzip.compress(b'done')}; {code}")
+    assert gzip.decompress((tmp_path / "scratch/trials/7/f").read_bytes()) == b"done"
+
+
+def test_a_process_that_will_not_end_is_killed_with_a_warning(python, monkeypatch):
+    monkeypatch.setattr(_trial_process, "EXIT_SECONDS", 0.2)
+    trial = python()("import threading; threading.Timer(600, print).start(); raise ValueError")
+    assert trial.reason == "ValueError" and "its process was killed" in trial.output
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists shared memory")
+@pytest.mark.parametrize("ending", ["", "os._exit(1)", "time.sleep(600)"])
+def test_nothing_is_left_in_shared_memory(python, ending):
+    run = python(timeout=4 if "sleep" in ending else None)
+    code = "from multiprocessing.shared_memory import SharedMemory as S\n"
+    name = run(f"{code}print(S(create=True, size=9).name); {ending}").output.split()[0]
+    run.process.close()
+    assert name.startswith("psm_") and not os.path.exists(f"/dev/shm/{name}")
+
+
+def test_a_trial_gets_the_users_variables_and_none_of_ours(python, monkeypatch):
+    for name in ("DASK_OPT_OWN_VARIABLES", "ADDED", "EXTENDED", "SET_SINCE"):
+        monkeypatch.setenv(name, "{}")
+    del os.environ["ADDED"]
+    with own_variables():
+        os.environ.update(ADDED="ours", EXTENDED="ours", SET_SINCE="ours")
+        assert "ADDED" not in user_environment()
+    os.environ["SET_SINCE"] = "theirs"
+    code = "print(*map(os.getenv, ['ADDED', 'EXTENDED', 'SET_SINCE']))"
+    assert python()(code).output == "None {} theirs\n"
