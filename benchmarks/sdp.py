@@ -1,4 +1,4 @@
-"""ADMM on SDPLIB, against SCS, Clarabel and its own exact projection; and the default's claims.
+"""ADMM on SDPLIB, against SCS, Clarabel and its own exact projection.
 
 python -m benchmarks.sdp [speed] [projection] [count] [claims] [largest] [--budget SECONDS]
 
@@ -105,7 +105,7 @@ def is_false(name, record):
 
 
 def claims():
-    """Every status that the default options give, against the known optimum."""
+    """Every status that ADMM gives with its default options, against the known optimum."""
     runs = [("default", name, CLAIMS_CAP) for name in optima() if name not in TOO_LARGE]
     yield runs
     records = {run[1]: cached(*run) for run in runs}

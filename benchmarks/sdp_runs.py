@@ -111,7 +111,7 @@ def _claim(name, cap, **options):
         print(progress, file=sys.stderr, flush=True)
         return time.process_time() > deadline
 
-    result = solve_conic(*problem.to_conic(), callback=out_of_time, **options)
+    result = solve_conic(*problem.to_conic(), method="admm", callback=out_of_time, **options)
     record = {"status": result.status, "seconds": result.seconds, "iterations": result.iterations}
     record["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     print(record, file=sys.stderr, flush=True)
@@ -130,7 +130,7 @@ def _main(solver, name, cap):
     if solver == "default":
         return _claim(name, cap)
     if solver == "largest":
-        return _claim(name, cap, method="admm", tol=ACCURACY)
+        return _claim(name, cap, tol=ACCURACY)
     return _first_accurate_point(solver, name, cap)
 
 

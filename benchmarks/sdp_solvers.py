@@ -130,8 +130,7 @@ def _run_ours(problem, cap, projection):
 
 def warm_up():
     """Load the compiled kernels, which like an import is not part of a solve."""
-    for method in ("admm", "interior", "low-rank"):
-        solve_conic(*relaxation(random_graph(100)).to_conic(), method=method, max_iterations=3)
+    solve_conic(*relaxation(random_graph(100)).to_conic(), method="admm", max_iterations=3)
 
 
 SOLVERS = {

@@ -36,7 +36,7 @@ def interior_seconds(problem: ConicProblem) -> float:
 def interior_bytes(problem: ConicProblem) -> float:
     """The interior-point method's peak memory."""
     unknowns, orders = count_unknowns(problem), _orders(problem)
-    return float(25 * unknowns**2 + 200 * np.sum(orders**2) + 150 * problem.A.nnz)
+    return float(25 * unknowns**2 + 150 * np.sum(orders**2) + 150 * problem.A.nnz)
 
 
 def admm_iteration_seconds(problem: ConicProblem) -> float:
