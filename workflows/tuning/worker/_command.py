@@ -35,6 +35,7 @@ class Command:
         program = _program(self.line.words[0])
         if not has_placeholder(program) and not shutil.which(program):
             raise TrialFailure(f"the program {program!r} is missing or not executable")
+        os.environ.setdefault("PYTHONUNBUFFERED", "1")  # Else reports would come at the end.
         return self
 
     def __call__(self, params: Mapping[str, Any]) -> float | dict[Any, Any]:
@@ -44,7 +45,6 @@ class Command:
         with subprocess.Popen(
             [_program(program), *arguments],
             stdout=subprocess.PIPE,
-            env={"PYTHONUNBUFFERED": "1", **os.environ},  # Else reports would come at the end.
         ) as process:
             try:
                 for line in map(plain_text, _lines(process)):

@@ -146,6 +146,7 @@ class _InitialState:
 
     def __init__(self) -> None:
         self._directory, self._environment = os.getcwd(), dict(os.environ)
+        self._encoded = dict(_encoded_environment())
         self._streams = sys.stdout, sys.stderr
         self._helpers = _live_children()
         self._first_peak = 0
@@ -172,7 +173,7 @@ class _InitialState:
                 stream.flush()
         except (OSError, ValueError):
             return False
-        if os.environ != self._environment:
+        if _encoded_environment() != self._encoded:
             os.environ.clear()
             os.environ.update(self._environment)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -180,6 +181,11 @@ class _InitialState:
         self._first_peak = self._first_peak or peak
         leaking = peak > 2 * self._first_peak + _LEAK_BYTES
         return not leaking and _live_children() <= self._helpers
+
+
+def _encoded_environment() -> Any:
+    """Comparing `os.environ` itself decodes every variable, which is much of a trial's overhead."""
+    return getattr(os.environ, "_data", os.environ)
 
 
 def _count_exit_handlers() -> int:

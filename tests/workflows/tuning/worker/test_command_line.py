@@ -29,6 +29,8 @@ def fill(tmp_path, monkeypatch):
         Command, "__call__", lambda self, params: self.line.fill(params, RunningTrial())[1:]
     )
 
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")  # Loading a command sets it for good.
+
     def fill(words, params, space=SPACE):
         packed = ObjectivePacker(tmp_path).command(["echo", *words], Space(space))
         return pickle.loads(packed.loader)()(params)
