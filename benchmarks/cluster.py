@@ -65,20 +65,21 @@ def scaling(cluster, size=100_000):
     flags = ("--target=100", "--tol=1e-9", f"--block-size={size * 19 // 16 + 1}")
 
     def run(out, *more):
-        before = meters(cluster)
+        hosts = ["driver", "scheduler", *cluster.workers]
+        before = np.array([*map(cluster.network.traffic, hosts)])
         result = result_of(start_scaling(cluster, store, out, *flags, *more), 1 if more else 0)
-        return np.array([result["iterations"], result["passes"], *(meters(cluster) - before)[2:]])
+        traffic = [*map(cluster.network.traffic, hosts)] - before
+        return np.array([result["iterations"], result["passes"], *traffic])
 
     def row(workers):
         cluster.fill(workers)
         short = run(f"short-{workers}", "--max-iterations=1")
-        iterations, passes, scheduler, driver = (run(f"long-{workers}") - short).tolist()
-        megabytes = [driver / iterations / 1e6, scheduler / iterations / 1e6, driver / passes / 1e6]
-        return workers, passes / iterations, *megabytes, driver / passes / workers / (8 * size)
+        iterations, passes, *traffic = run(f"long-{workers}") - short
+        driver, scheduler, *each = (np.array(traffic) / passes / (8 * size)).tolist()
+        return workers, passes / iterations, driver, scheduler, max(each), sum(each) / workers
 
-    header = ["Workers", "Passes an iteration", "Driver, MB an iteration", "Scheduler, likewise"]
-    header += ["Driver, MB a pass", "n-vectors a worker and pass"]
-    print_table(header, map(row, (2, 4)))
+    header = ["Workers", "Passes an iteration", "Driver, n-vectors a pass", "Scheduler"]
+    print_table([*header, "Busiest worker", "Mean worker"], map(row, (2, 4, 8)))
 
 
 if __name__ == "__main__":

@@ -21,11 +21,15 @@ import psutil
 from dask_opt import FloatArray, InputError
 from dask_opt.scaling import CsrRows, EdgeList, MatrixView, PairwiseSum, RowBlock
 from dask_opt.storage import MatrixStore, is_store
+from dask_opt.workflows.blocks._kept_vectors import KeptVectors
 
 #: Of a worker's memory limit. The rest is for Python itself and for the block being read.
 MEMORY_SHARE = 0.3
 #: A cache unused for this long is freed when another matrix arrives. Its driver may have died.
 _IDLE_SECONDS = 60.0
+
+#: The `partial` of a `PairwiseSum`.
+PartialSums = dict[tuple[int, int], FloatArray]
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class BlockCache:
     def __init__(self, partition: StorePartition, budget: int, folder: str | None) -> None:
         self.partition, self.budget, self._folder = partition, budget, folder
         self.blocks: dict[int, _CachedBlock] = {}
+        self.vectors = KeptVectors()
         self.lock, self.used_at = threading.Lock(), time.monotonic()
         self._scratch: IO[bytes] | None = None
         self._scratch_lock = threading.Lock()
@@ -204,34 +209,57 @@ def release(key: tuple[str, int]) -> None:
 
 def map_blocks(
     numbers: range, partition: StorePartition, task: Callable[..., Any], args: tuple[Any, ...]
-) -> list[Any]:
-    """The task's result for each of these blocks."""
+) -> list[Any] | None:
+    """The task's result for each of these blocks, or None if the worker lacks a vector."""
     with _run_task(numbers, partition, task, args) as results:
-        return list(results)
+        return None if results is None else list(results)
 
 
 def sum_blocks(
     numbers: range, partition: StorePartition, task: Callable[..., Any], args: tuple[Any, ...]
-) -> dict[tuple[int, int], FloatArray]:
-    """The task's vectors for these blocks, as the partial sums of a `PairwiseSum`."""
+) -> PartialSums | None:
+    """The sums of the task's vectors for these blocks, or None if the worker lacks a vector."""
     tree = PairwiseSum()
     with _run_task(numbers, partition, task, args) as vectors:
+        if vectors is None:
+            return None
         for number, vector in zip(numbers, vectors, strict=True):
             tree.add(number, vector)
-    return tree.partial
+    return _sums_of(tree, len(partition.cuts) - 1)
+
+
+def add_sums(*shares: PartialSums | None, blocks: int) -> PartialSums | None:
+    """Add the sums of several workers, for a matrix of this many blocks."""
+    tree = PairwiseSum()
+    for share in shares:
+        if share is None:
+            return None
+        for (level, index), vector in share.items():
+            tree.add(index, vector, level)
+    return _sums_of(tree, blocks)
+
+
+def _sums_of(tree: PairwiseSum, blocks: int) -> PartialSums:
+    """A tree that has all the blocks gives one vector, as its root."""
+    if sum(2**level for level, _ in tree.partial) < blocks:
+        return tree.partial
+    return {((blocks - 1).bit_length(), 0): tree.result()}
 
 
 @contextmanager
 def _run_task(
     numbers: range, partition: StorePartition, task: Callable[..., Any], args: tuple[Any, ...]
-) -> Iterator[Iterator[Any]]:
+) -> Iterator[Iterator[Any] | None]:
     """The task's results one by one, while this worker's cache is locked."""
     from distributed import get_worker
 
     worker = get_worker()
     with _cache_for(partition, worker) as cache:
+        if (whole := cache.vectors.unpack(args)) is None:
+            yield None
+            return
         cache.assign(numbers)
-        yield _in_threads(list(cache.blocks.values()), task, args, worker.state.nthreads)
+        yield _in_threads(list(cache.blocks.values()), task, whole, worker.state.nthreads)
 
 
 def _in_threads(

@@ -1,17 +1,17 @@
 """The driver's side of a matrix whose blocks the workers read from a store."""
 
-import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from dask_opt import FloatArray
-from dask_opt.scaling import PairwiseSum, split_evenly
+from dask_opt.scaling import split_evenly
 from dask_opt.storage import MatrixStore
 from dask_opt.workflows.blocks import _block_cache
+from dask_opt.workflows.blocks._kept_vectors import SentVectors
+from dask_opt.workflows.blocks._pass_graph import PassGraph
+from dask_opt.workflows.blocks._shares import deal
 from dask_opt.workflows.cluster import PickledCall, ensure_connected, gather
 
 #: Nonzeros in a block, by default.
@@ -19,7 +19,7 @@ BLOCK_SIZE = 4_000_000
 
 
 class ClusterOperator:
-    """A `BlockOperator` on a cluster. A pass over the matrix is one Dask task per worker.
+    """A `BlockOperator` on a cluster. A pass over the matrix is one `PassGraph`.
 
     Each pass divides the blocks among the workers that are there at the time. The blocks depend
     on the matrix alone and are summed along a fixed tree, so the division changes no bit.
@@ -29,7 +29,9 @@ class ClusterOperator:
         blocks = split_evenly(store.indptr, min(max(1, -(-store.nnz // block_size)), 2**16))
         self.partition = _block_cache.StorePartition(store, (0, *(stop for _, stop in blocks)))
         self.blocks = len(blocks)
-        self._client = client
+        self._client, self._sent = client, SentVectors()
+        #: The threads of each worker, at the last look.
+        self._workers: dict[str, int] = {}
         #: Passes over the matrix so far, and the bytes of their arguments and summed results.
         self.passes = self.traffic = 0
 
@@ -38,46 +40,60 @@ class ClusterOperator:
         return [result for share in shares for result in share]
 
     def total(self, task: Callable[..., Any], *args: Any) -> FloatArray:
-        tree = PairwiseSum()
-        for share in self._run_pass(_block_cache.sum_blocks, task, args):
-            for (level, index), vector in share.items():
-                tree.add(index, vector, level)
-                self.traffic += vector.nbytes
-        return tree.result()
-
-    def _run_pass(
-        self, on_worker: Callable[..., Any], task: Callable[..., Any], args: tuple[Any, ...]
-    ) -> list[Any]:
-        return self.map_ranges(task.__name__, self.blocks, on_worker, self.partition, task, args)
+        add = PickledCall(partial(_block_cache.add_sums, blocks=self.blocks))
+        (root,) = self._run_pass(_block_cache.sum_blocks, task, args, add)
+        vector: FloatArray
+        (vector,) = root.values()
+        self.traffic += vector.nbytes
+        return vector
 
     def map_ranges(
         self, name: str, count: int, function: Callable[..., Any], *args: Any
     ) -> list[Any]:
         """Call ``function(numbers, *args)`` on each worker, with a share of ``range(count)``."""
+        self.passes += 1
+        self._find_workers()
+        return self._run_graph(name, count, PickledCall(function, *args)) if count else []
+
+    def _run_pass(
+        self,
+        on_worker: Callable[..., Any],
+        task: Callable[..., Any],
+        args: tuple[Any, ...],
+        combine: PickledCall | None = None,
+    ) -> list[Any]:
+        def attempt() -> list[Any]:
+            call = PickledCall(on_worker, self.partition, task, self._sent.pack(args))
+            return self._run_graph(task.__name__, self.blocks, call, combine)
+
+        self.passes += 1
+        self._find_workers()
+        results = attempt()
+        if any(result is None for result in results):  # A task ran where a vector was not kept.
+            self._sent.forget()
+            results = attempt()
+        return results
+
+    def _find_workers(self) -> None:
         ensure_connected(self._client)
-        call = PickledCall(function, *args)
         try:
-            workers = sorted(self._client.nthreads().items())
+            workers = self._client.nthreads()
         except Exception:
             ensure_connected(self._client, force=True)
             raise
-        # With no worker at the moment, one task waits for the first to join.
-        workers = workers[:count] or [(None, 1)]
-        threads = np.cumsum([0, *(threads for _, threads in workers)])
-        cuts = (threads * count // threads[-1]).tolist()
-        run = uuid.uuid4().hex
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")
-            futures = [
-                self._client.submit(
-                    call.run, range(start, stop), key=(f"{name}-{run}", start),
-                    workers=address and [address], allow_other_workers=address is not None,
-                )
-                for (address, _), start, stop in zip(workers, cuts, cuts[1:], strict=False)
-                if start < stop
-            ]  # fmt: skip
-        self.passes, self.traffic = self.passes + 1, self.traffic + call.nbytes * len(futures)
-        return gather(self._client, futures)
+        if workers != self._workers:
+            self._workers = workers
+            self._sent.forget()
+
+    def _run_graph(
+        self, name: str, count: int, call: PickledCall, combine: PickledCall | None = None
+    ) -> list[Any]:
+        workers = dict(sorted(self._workers.items())[:count])
+        graph = PassGraph(name, call, deal(count, tuple(workers.values()) or (1,)), list(workers))
+        if combine is not None:
+            graph.reduce(combine)
+        self.traffic += call.nbytes
+        return gather(self._client, graph.submit(self._client))
 
     @contextmanager
     def cached_blocks(self) -> Iterator[None]:
