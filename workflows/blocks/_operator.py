@@ -32,6 +32,7 @@ class ClusterOperator:
         self._client, self._sent = client, SentVectors()
         #: The threads of each worker, at the last look.
         self._workers: dict[str, int] = {}
+        self._last_sum: list[Any] = []
         #: Passes over the matrix so far, and the bytes of their arguments and summed results.
         self.passes = self.traffic = 0
 
@@ -93,7 +94,11 @@ class ClusterOperator:
         if combine is not None:
             graph.reduce(combine)
         self.traffic += call.nbytes
-        return gather(self._client, graph.submit(self._client))
+        futures = graph.submit(self._client)
+        # Dask's client waits 10 ms between messages. So the last sum is let go only now, or the
+        # message that frees it would delay this graph.
+        self._last_sum = [] if combine is None else futures
+        return gather(self._client, futures)
 
     @contextmanager
     def cached_blocks(self) -> Iterator[None]:
@@ -111,6 +116,7 @@ class ClusterOperator:
             self._release()
 
     def _release(self) -> None:
+        self._last_sum = []
         if self._client.status == "running":
             call = PickledCall(_block_cache.release, self.partition.key)
             with suppress(Exception):
