@@ -149,7 +149,7 @@ class TextFile:
         """The next line, stripped, that is not blank and starts with none of `comments`."""
         last = self.line
         for _, text in self:
-            if (text := text.strip()) and text[0] not in comments:
+            if (text := text.strip()) and not _is_comment(text, comments):
                 return text
             self.check_gap(last)
         return None
@@ -287,13 +287,22 @@ class NumberBlock:
         return self._file.error(cause, self._lines()[row])
 
 
+def starts_with_cell_error(text: str) -> bool:
+    """Whether a line starts with a spreadsheet's error, such as #DIV/0!, and so is no comment."""
+    return bool(re.match(r"\s*#(N/A\b|(DIV/0|NULL|NUM|REF|SPILL|VALUE)!|NAME\?)", text))
+
+
+def _is_comment(text: str, marks: str) -> bool:
+    return text[0] in marks and not starts_with_cell_error(text)
+
+
 def _line_numbers(text: str, first: int, comments: str) -> list[int]:
     return [line for line, _ in _content_lines(text, first, comments)]
 
 
 def _content_lines(text: str, first: int, comments: str) -> Iterator[tuple[int, str]]:
     for line, content in enumerate(text.split("\n"), first):
-        if (content := content.strip()) and content[0] not in comments:
+        if (content := content.strip()) and not _is_comment(content, comments):
             yield line, content
 
 

@@ -8,7 +8,12 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from dask_opt.storage.text._cells import COMMA_NUMBER, Row, filled_width, fold_name, is_number
-from dask_opt.storage.text._decoding import MAX_LINE_CHARACTERS, TextFile, quote_for_message
+from dask_opt.storage.text._decoding import (
+    MAX_LINE_CHARACTERS,
+    TextFile,
+    quote_for_message,
+    starts_with_cell_error,
+)
 from dask_opt.storage.text._options import ReadOptions
 
 MAX_COLUMNS = 1_000_000
@@ -38,6 +43,8 @@ class Comments:
 
     def skip(self, line: int, text: str) -> bool:
         """Whether a line that starts like a comment is one."""
+        if starts_with_cell_error(text):
+            return False
         for literal in self.literals:
             if re.match(rf"\s*{re.escape(literal)}( *[\t;|,]|\s)", text, re.IGNORECASE):
                 return False

@@ -292,3 +292,12 @@ def test_a_folder_is_searched_for_matrices_but_not_their_companions(tmp_path):
         (tmp_path / name).touch()
     write_store(tmp_path / "sub" / "store", np.eye(2))
     assert find_matrices(tmp_path) == [str(tmp_path / name) for name in [*matrices, "sub/store"]]
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#VALUE!"])
+@pytest.mark.parametrize("format", ["triplets", "dense"])
+def test_a_row_that_starts_with_a_spreadsheets_error_is_no_comment(tmp_path, error, format):
+    path = tmp_path / "cells.txt"
+    path.write_text(f"# a comment\n1\t1\t2\n{error}\t2\t3\n2\t2\t4\n")
+    with pytest.raises(InputError, match="line 3"):
+        read_matrix(path, format=format)
