@@ -72,7 +72,8 @@ def scores(rows):
         for run in runs:
             for goal in ("front", WIDE_FRONT) if run["goal"] == "front" else (run["goal"],):
                 found = score(task, goal, np.array(run["front"]), best)
-                table[task.suite, goal][run["method"]][task.number, run["seed"]] = found
+                for suite in task.suite, "both":
+                    table[suite, goal][run["method"]][task.suite, task.number, run["seed"]] = found
     return table
 
 
@@ -91,7 +92,7 @@ if __name__ == "__main__":
         ["Suite", "Goal", "Against", "Pairs", "Won", "Lost", "Ours over theirs", "90% interval"],
         [
             [suite, goal, name, *compare(methods["auto"], theirs)]
-            for (suite, goal), methods in table.items()
+            for (suite, goal), methods in sorted(table.items())
             for name, theirs in methods.items()
             if name != "auto" and theirs.keys() & methods.get("auto", {}).keys()
         ],
