@@ -11,7 +11,7 @@ from typing import Any
 
 from dask_opt import InputError
 from dask_opt.bayes import Optimizer, Params, SpaceExhausted, check_pairings
-from dask_opt.storage.runs import Trial, TrialState, pareto_trials
+from dask_opt.storage.runs import JobRecord, Trial, TrialState, pareto_trials
 from dask_opt.workflows import RunOptions, print_message
 from dask_opt.workflows.jobs import Job, JobContext, run_jobs
 from dask_opt.workflows.tuning._experiment import Experiment
@@ -49,12 +49,24 @@ def compare(problems: Sequence[tuple[Experiment, Comparison]], options: RunOptio
     several = any(not experiment.goal.has_one_objective for experiment, _ in problems)
     columns = ("best_value", "on_front") if several else ("best_value",)
     result = run_jobs(jobs, options, command="compare", columns=columns, summary=False)
+    _print_warnings(result.records)
     regrets = [collect_regrets(*problem, result.records) for problem in problems]
     regrets = [each for each in regrets if each.runs]
     if regrets:
         plot = save_regrets(regrets, result.out)
         print_regrets(regrets, plot, as_json=options.json)
     return result.exit_status
+
+
+def _print_warnings(records: Sequence[JobRecord]) -> None:
+    """For each problem, the warnings of the first trial that had any."""
+    first: dict[str, list[str]] = {}
+    for record in records:
+        if warnings := record.fields.get("warnings"):
+            first.setdefault(record.fields["problem"], warnings)
+    for problem, warnings in first.items():
+        for text in warnings:
+            print_message(f"Warning: a trial of {problem}: {text}")
 
 
 def _check(experiment: Experiment, comparison: Comparison) -> None:
@@ -122,6 +134,7 @@ def run_search(context: JobContext, experiment: Experiment) -> dict[str, Any]:
     start = list({experiment.space.key(params): params for params in experiment.start}.values())
     objective = replace(experiment.objective, resources=experiment.resources)
     trials: list[Trial] = []
+    warnings: list[str] = []
     evaluations, ask_seconds, has_worked = [], [], False
     with (
         tempfile.TemporaryDirectory(prefix="dask-opt-") as scratch,
@@ -135,6 +148,7 @@ def run_search(context: JobContext, experiment: Experiment) -> dict[str, Any]:
             for params in batch:
                 trials.append(_run(process, experiment, Trial(number=len(trials), params=params)))
                 standing.add(trials[-1])
+                warnings = warnings or list(process.warnings)
                 completed = trials[-1].state == TrialState.COMPLETED
                 optimizer.tell(params, trials[-1].metrics if completed else None)
                 has_worked |= completed
@@ -149,7 +163,8 @@ def run_search(context: JobContext, experiment: Experiment) -> dict[str, Any]:
         raise RuntimeError(f"the first trials all failed: {trials[-1].reason}")
     fields = {"status": "done", "problem": experiment.name, "strategy": settings.strategy}
     progress = {"seed": seed, "evaluations": evaluations, "ask_seconds": ask_seconds}
-    return fields | _results(experiment, trials, standing) | progress
+    doubts = {"warnings": warnings} if warnings else {}
+    return fields | _results(experiment, trials, standing) | progress | doubts
 
 
 def _results(experiment: Experiment, trials: list[Trial], standing: Standing) -> dict[str, Any]:

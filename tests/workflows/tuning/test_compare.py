@@ -120,3 +120,12 @@ def test_a_ppo_example_does_not_take_an_old_runs_negated_values_for_returns(cli,
         "tune", "--example", "ppo-cartpole", "--import-trials", table, "--out", tmp_path / "o"
     )
     assert done.status == 2 and "old.csv" in done.err and "'mean_return'" in done.err
+
+
+def test_a_doubtful_value_does_not_pass_in_silence(job, tmp_path):
+    command = 'command = ["sh", "-c", "echo {n}; echo and then some text"]'
+    finished = job(
+        "compare", write(tmp_path / "p.toml", TABLES.replace('function = "f:f"', command))
+    )
+    assert finished.status == 0
+    assert finished.err.count("Warning: a trial of p") == 1 and "some text" in finished.err
