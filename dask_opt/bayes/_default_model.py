@@ -1,7 +1,6 @@
 """The default GP's hyperparameters: their order in one vector θ, their priors and their meaning.
 
-θ holds logarithms. Its last entries are the lengthscales, one a column. The formulas take NumPy
-or TensorFlow as `library`, so that the fit and the snapshot cannot drift apart.
+θ holds logarithms. Its last entries are the lengthscales, one a column.
 """
 
 from __future__ import annotations
@@ -13,7 +12,8 @@ import numpy as np
 from dask_opt import FloatArray
 from dask_opt.bayes._prior import FREQUENCIES, MainEffects, NumpyPrior
 
-NOISE, VARIANCE, SLOPE, CURVATURE, BOWL, WAVES, DECAY, LOW_END, HIGH_END, LENGTHSCALES = range(10)
+NOISE, VARIANCE, SLOPE, CURVATURE, BOWL, WAVES, DECAY, LOW_END, HIGH_END, PAIRS = range(10)
+LENGTHSCALES = 10
 #: The least noise variance, for standardised values.
 NOISE_FLOOR = 1e-9
 #: The variance of the GP's constant term.
@@ -30,6 +30,7 @@ _PRIORS = {
     DECAY: (0.7, 0.8, -2.0, 2.3),
     LOW_END: (1.0, 1.5, -3.0, 6.0),
     HIGH_END: (2.5, 1.5, -2.0, 7.0),
+    PAIRS: (0.0, 2.5, -9.0, 9.0),
 }
 
 
@@ -40,12 +41,19 @@ def hyperprior(width: int) -> FloatArray:
     return np.array([*_PRIORS.values(), *[lengthscale] * width]).T
 
 
-def effect_variances(theta: Any, width: Any, library: Any = np) -> tuple[Any, Any]:
-    """The variances of the main effects' coefficients, and of their shared curvature."""
-    positive = library.exp(theta)
-    waves = library.exp(theta[WAVES] - positive[DECAY] * np.log(FREQUENCIES / FREQUENCIES[0]))
-    variances = library.concatenate([positive[SLOPE : CURVATURE + 1], waves], axis=0)
-    return variances / width, positive[BOWL] / width
+def effect_variances(theta: FloatArray, width: int) -> tuple[FloatArray, float, float]:
+    """The variances of the main effects' coefficients, their shared curvature, and pairs' products."""
+    positive = np.exp(theta[:LENGTHSCALES])
+    waves = positive[WAVES] * (FREQUENCIES / FREQUENCIES[0]) ** -positive[DECAY]
+    variances = np.concatenate((positive[SLOPE : CURVATURE + 1], waves))
+    return variances / width, positive[BOWL] / width, positive[PAIRS] / width**2
+
+
+def upgrade(theta: tuple[float, ...], width: int) -> tuple[float, ...]:
+    """θ from a study whose model had no `PAIRS`, with as little of them as can be."""
+    if len(theta) != PAIRS + width:
+        return theta
+    return (*theta[:PAIRS], _PRIORS[PAIRS][2], *theta[PAIRS:])
 
 
 def default_prior(theta: FloatArray) -> NumpyPrior:
@@ -54,18 +62,18 @@ def default_prior(theta: FloatArray) -> NumpyPrior:
     return NumpyPrior("Matern52", lengthscales, float(np.exp(theta[VARIANCE])), effects)
 
 
-def warp_margins(theta: Any, middle: Any, library: Any = np) -> tuple[Any, Any]:
+def warp_margins(theta: FloatArray, middle: float) -> tuple[float, float]:
     """The margins of `warp`, as multiples of the distance from each end to the middle value."""
-    return middle * library.exp(theta[LOW_END]), (1 - middle) * library.exp(theta[HIGH_END])
+    return middle * np.exp(theta[LOW_END]), (1 - middle) * np.exp(theta[HIGH_END])
 
 
-def warp(u: Any, below: Any, above: Any, library: Any = np) -> tuple[Any, Any]:
+def warp(u: Any, below: float, above: float) -> tuple[Any, Any]:
     """An increasing map of values in [0, 1], and its slope.
 
     A small margin `below` makes it a logarithm, which tames a few very bad values; a small margin
     `above` tames a few deep wells in a plateau. With both large it is straight.
     """
-    return library.log((u + below) / (1 - u + above)), 1 / (u + below) + 1 / (1 - u + above)
+    return np.log((u + below) / (1 - u + above)), 1 / (u + below) + 1 / (1 - u + above)
 
 
 def unwarp(z: FloatArray, below: float, above: float) -> FloatArray:

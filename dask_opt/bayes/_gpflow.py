@@ -1,27 +1,24 @@
-"""Marginal likelihoods from GPflow. Importing this module imports TensorFlow, which is slow.
+"""Models with a user's GPflow kernel. Importing this module imports TensorFlow, which is slow.
 
-Each likelihood is traced once, with open shapes, and then called with plain arrays.
+A likelihood is traced once, with open shapes, and then called with plain arrays.
 """
 
 from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-from functools import cache, cached_property
-from types import SimpleNamespace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dask_opt import FloatArray, InputError, import_quietly
-from dask_opt.bayes import _default_model as default
-from dask_opt.bayes._prior import FREQUENCIES, NumpyPrior, Prior, PriorValues
+from dask_opt.bayes._prior import NumpyPrior, Prior, PriorValues
 
 tf: Any = import_quietly("tensorflow")
 gpflow: Any = import_quietly("gpflow")
 check_shapes: Any = import_quietly("check_shapes")
 
-_LIBRARY = SimpleNamespace(exp=tf.exp, log=tf.math.log, concatenate=tf.concat)
 _TRACING = threading.Lock()
 
 
@@ -45,72 +42,6 @@ def _trace(function: Callable[..., Any], *shapes: list[int | None]) -> Callable[
 def _gradients(tape: Any, target: Any, sources: Any) -> Any:
     found = tape.gradient(target, sources, unconnected_gradients="zero")
     return tf.nest.map_structure(tf.convert_to_tensor, found)
-
-
-class _MainEffects(gpflow.kernels.Kernel):  # type: ignore[name-defined]
-    """The kernel of `_prior.MainEffects`."""
-
-    variances: Any
-    bowl: Any
-
-    def K(self, X: Any, X2: Any = None) -> Any:
-        features = self._features(X)
-        others = features if X2 is None else self._features(X2)
-        return tf.matmul(features, others, transpose_b=True) + default.CONSTANT
-
-    def K_diag(self, X: Any) -> Any:
-        return tf.reduce_sum(self._features(X) ** 2, axis=1) + default.CONSTANT
-
-    def _features(self, X: Any) -> Any:
-        u, waves = X[..., None] - 0.5, tf.cos(X[..., None] * FREQUENCIES)
-        functions = tf.concat([u, u * u - 1 / 12, waves], axis=-1)
-        own = tf.reshape(functions * tf.sqrt(self.variances), [tf.shape(X)[0], -1])
-        shared = tf.sqrt(self.bowl) * tf.reduce_sum(functions[..., 1], axis=1, keepdims=True)
-        return tf.concat([own, shared], axis=1)
-
-
-def blank_model() -> Any:
-    """The default GP, for `set_model` to fill."""
-    kernel = gpflow.kernels.Matern52() + _MainEffects()
-    return gpflow.models.GPR((np.zeros((1, 1)), np.zeros((1, 1))), kernel)
-
-
-def set_model(model: Any, theta: Any, X: Any, y: Any) -> None:
-    """Put tensors in place of the default GP's variables, so that one trace fits every size."""
-    stationary, effects = model.kernel.kernels
-    stationary.variance = tf.exp(theta[default.VARIANCE])
-    stationary.lengthscales = tf.exp(theta[default.LENGTHSCALES :])
-    width = tf.cast(tf.shape(X)[1], tf.float64)
-    effects.variances, effects.bowl = default.effect_variances(theta, width, _LIBRARY)
-    model.likelihood.variance = tf.exp(theta[default.NOISE])
-    model.data = X, y[:, None]
-
-
-def default_loss() -> Callable[..., list[Any]]:
-    """(θ, X, values in [0, 1], their middle, whether to warp) to −log likelihood and gradient."""
-    with _FIRST_CALL:
-        return _default_loss()
-
-
-_FIRST_CALL = threading.Lock()
-
-
-@cache
-def _default_loss() -> Callable[..., list[Any]]:
-    model = blank_model()
-
-    def loss(theta: Any, X: Any, u: Any, middle: Any, warped: Any) -> list[Any]:
-        with tf.GradientTape() as tape:
-            tape.watch(theta)
-            z, slope = default.warp(u, *default.warp_margins(theta, middle, _LIBRARY), _LIBRARY)
-            z, slope = warped * z + (1 - warped) * u, warped * slope + (1 - warped)
-            deviation = tf.math.reduce_std(z)
-            set_model(model, theta, X, (z - tf.reduce_mean(z)) / deviation)
-            # The slopes turn a density of the warped values into one of the values as observed.
-            value = -model.log_marginal_likelihood() - tf.reduce_sum(tf.math.log(slope / deviation))
-        return [value, _gradients(tape, value, theta)]
-
-    return _trace(loss, [None], [None, None], [None], [], [])
 
 
 def named_kernel(name: str, width: int) -> Any:

@@ -45,6 +45,8 @@ class Estimate:
     """Told for a trial that was stopped early: a guess at its objective, and no other metric."""
 
     value: float
+    #: The guess's standard deviation, which the model takes as noise of this point alone.
+    std: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ class TrainingData:
     excesses: FloatArray
     feasible: BoolArray
     failed: FloatArray
+    #: The standard deviation of each value that is an `Estimate`, and 0 for the others.
+    deviations: FloatArray
 
     @property
     def varies(self) -> bool:
@@ -66,8 +70,9 @@ class TrainingData:
         return any(len(column) and column.min() < column.max() for column in columns)
 
     def front(self) -> IntArray:
-        """The feasible rows that no other dominates."""
-        rows = np.flatnonzero(self.feasible)
+        """The feasible rows that no other dominates. Estimates count only if there is no other."""
+        rows = np.flatnonzero(self.feasible & (self.deviations == 0))
+        rows = rows if len(rows) else np.flatnonzero(self.feasible)
         return rows[pareto_rows(self.losses[rows])]
 
 
@@ -75,7 +80,9 @@ class History:
     def __init__(self, space: Space, goal: Goal) -> None:
         self._space, self._goal = space, goal
         self._told: list[Observation] = []
-        self._numbers: list[list[float]] = []
+        #: A row for each observation up to the last `data`: its point, and then its numbers.
+        numbers = 3 + len(goal.objectives) + len(goal.metric_constraints)
+        self._table = np.empty((0, space.width + numbers))
 
     def observe(self, params: Params, result: Any) -> Observation:
         """The record of a checked point and what the user gave for it, or an `InputError`."""
@@ -92,12 +99,11 @@ class History:
             failed = goal.explain_failure(metrics) is not None
         value = math.nan if failed else goal.value(metrics)
         feasible = not failed and not goal.broken(params, metrics)
-        return Observation(params, value, metrics=metrics, feasible=feasible)
+        std = result.std if isinstance(result, Estimate) else 0.0
+        return Observation(params, value, std, std > 0, metrics=metrics, feasible=feasible)
 
     def add(self, told: Observation) -> None:
         self._told.append(told)
-        excesses = self._goal.excesses(told.params, told.metrics)
-        self._numbers.append(self._goal.losses(told.metrics) + excesses)
 
     def all(self) -> list[Observation]:
         return [_copy(told) for told in self._told]
@@ -108,12 +114,24 @@ class History:
         return [_copy(successes[row]) for row in rows]
 
     def data(self) -> TrainingData:
-        m = len(self._goal.objectives)
-        X = self._space.encode([told.params for told in self._told])
-        numbers = np.reshape(self._numbers, (-1, m + len(self._goal.metric_constraints)))
-        good = ~np.isnan([told.value for told in self._told])
-        feasible = np.array([told.feasible for told in self._told], dtype=bool)
-        return TrainingData(X[good], numbers[good, :m], numbers[good, m:], feasible[good], X[~good])
+        if new := self._told[len(self._table) :]:
+            X = self._space.encode([told.params for told in new])
+            self._table = np.vstack((self._table, np.hstack((X, [*map(self._numbers, new)]))))
+        width, m = self._space.width, len(self._goal.objectives)
+        good = ~np.isnan(self._table[:, -1])
+        X, numbers = self._table[good, :width], self._table[good, width:]
+        return TrainingData(
+            X,
+            losses=numbers[:, :m],
+            excesses=numbers[:, m:-3],
+            feasible=numbers[:, -3] > 0,
+            failed=self._table[~good, :width],
+            deviations=numbers[:, -2],
+        )
+
+    def _numbers(self, told: Observation) -> list[float]:
+        excesses = self._goal.excesses(told.params, told.metrics)
+        return [*self._goal.losses(told.metrics), *excesses, told.feasible, told.std, told.value]
 
 
 def _copy(told: Observation) -> Observation:

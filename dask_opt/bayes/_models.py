@@ -52,10 +52,6 @@ class ModelSet:
         #: By model, how many values its last fit had, and that fit.
         self._fits: dict[int, tuple[int, Hyperparameters]] = {}
 
-    def prepare(self) -> None:
-        for surrogate in self._surrogates:
-            surrogate.prepare()
-
     @property
     def state(self) -> dict[str, Any]:
         first, *others = (asdict(f) | {"theta": list(f.theta)} for f in self._warm_starts)
@@ -68,22 +64,32 @@ class ModelSet:
 
     def for_prediction(self, index: int, data: TrainingData) -> FittedModel:
         """An objective's model. Its fit is no warm start, so that looking never changes a run."""
-        y = data.losses[:, index]
-        return self._surrogates[index].model(data.X, y, data.X[:0], self._fit(index, data.X, y))
+        X, y, deviations = data.X, data.losses[:, index], data.deviations
+        fitted = self._fit(index, X, y, deviations)
+        return self._surrogates[index].model(X, y, X[:0], fitted, deviations)
 
-    def for_search(
-        self, index: int, X: FloatArray, y: FloatArray, failed: FloatArray
+    def for_search(self, index: int, data: TrainingData) -> FittedModel:
+        """An objective's model, which also keeps away from failures."""
+        return self._advance(index, data.X, data.losses[:, index], data.failed, data.deviations)
+
+    def _advance(
+        self,
+        index: int,
+        X: FloatArray,
+        y: FloatArray,
+        failed: FloatArray,
+        deviations: FloatArray | None = None,
     ) -> FittedModel:
-        self._warm_starts[index] = self._fit(index, X, y)
-        return self._surrogates[index].model(X, y, failed, self._warm_starts[index])
+        self._warm_starts[index] = fitted = self._fit(index, X, y, deviations)
+        return self._surrogates[index].model(X, y, failed, fitted, deviations)
 
     def all_for_search(self, data: TrainingData) -> MetricModels:
-        models = [self.for_search(i, data.X, y, data.failed) for i, y in enumerate(data.losses.T)]
+        models = [self.for_search(index, data) for index in range(data.losses.shape[1])]
         m, constraints, limits = len(models), [], []
         for index, excess in enumerate(data.excesses.T):
             known = ~np.isnan(excess)
             if known.any():
-                models.append(self.for_search(m + index, data.X[known], excess[known], data.X[:0]))
+                models.append(self._advance(m + index, data.X[known], excess[known], data.X[:0]))
                 constraints.append(self._constraints[index])
                 limits.append(models[-1].transform.to_value(0.0))
         posteriors = [model.posterior for model in models]
@@ -91,9 +97,12 @@ class ModelSet:
         front = _believed_front(posteriors[:m], data)
         return MetricModels(posteriors, transforms, constraints, np.array(limits), front)
 
-    def _fit(self, index: int, X: FloatArray, y: FloatArray) -> Hyperparameters:
+    def _fit(
+        self, index: int, X: FloatArray, y: FloatArray, deviations: FloatArray | None
+    ) -> Hyperparameters:
         if index not in self._fits or self._fits[index][0] != len(y):
-            self._fits[index] = len(y), self._surrogates[index].fit(X, y, self._warm_starts[index])
+            last = self._warm_starts[index]
+            self._fits[index] = len(y), self._surrogates[index].fit(X, y, last, deviations)
         return self._fits[index][1]
 
 

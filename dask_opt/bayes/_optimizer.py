@@ -213,7 +213,7 @@ class Optimizer:
         rng: np.random.Generator,
     ) -> FloatArray:
         if self._goal.has_one_model:
-            model = self._models.for_search(0, data.X, data.losses[:, 0], data.failed)
+            model = self._models.for_search(0, data)
             strategy = MODEL_STRATEGIES[self._strategy]
             return strategy(context(model.posterior, y=model.transform.values), count)
         models = self._models.all_for_search(data)
@@ -326,9 +326,7 @@ class Optimizer:
         return self._goal.signs[index] * mean, std
 
     def prepare(self) -> None:
-        """Load GPflow ahead of the first fit. Safe in a thread, while the first trials run."""
-        if self._strategy != "random":
-            self._models.prepare()
+        """Does nothing: the default model has nothing to load, and your own is loaded at once."""
 
     @property
     def state(self) -> dict[str, Any]:

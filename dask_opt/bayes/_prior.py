@@ -45,7 +45,7 @@ def _profile(kind: str, squares: FloatArray, order: int) -> FloatArray:
     return factor * np.exp(-r)
 
 
-class _Basis:
+class Basis:
     """The functions that main effects are made of, and their derivatives, along a new last axis."""
 
     def __init__(self, X: FloatArray) -> None:
@@ -75,12 +75,14 @@ def _flatten(features: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class MainEffects:
-    """A sum of one-column functions with random coefficients, and a random constant."""
+    """A sum of one-column functions and of pairs' products, with random coefficients."""
 
     #: The variance of the coefficient of each basis function.
     variances: FloatArray
     #: The variance of a curvature that all columns share.
     bowl: float
+    #: The variance of the coefficient of each product (xᵢ − ½)(xⱼ − ½). Its kernel is (uᵀu′)².
+    pairs: float
     constant: float
 
     def weigh(self, features: FloatArray) -> FloatArray:
@@ -106,7 +108,7 @@ class NumpyPrior:
         scaled = Z / self.lengthscales
         if self.effects is None:
             return scaled
-        return np.concatenate((scaled, _flatten(self.effects.weigh(_Basis(Z).values()))), axis=1)
+        return np.concatenate((scaled, _flatten(self.effects.weigh(Basis(Z).values()))), axis=1)
 
     def at(self, X: FloatArray, anchors: FloatArray) -> PriorValues:
         m, d = X.shape
@@ -115,11 +117,15 @@ class NumpyPrior:
         cross = self.variance * _profile(self.kind, squares, 0)
         variance = np.full(m, self.variance)
         if self.effects is not None:
-            basis = _Basis(X)
+            basis = Basis(X)
             features = basis.values()
             weighted = self.effects.weigh(features)
             cross += _flatten(features) @ loadings.T + self.effects.constant
             variance += np.einsum("mdf,mdf->m", features, weighted) + self.effects.constant
+            u, centred = X - 0.5, self._centred(anchors)
+            products, lengths = u @ centred.T, np.einsum("md,md->m", u, u)
+            cross += self.effects.pairs * products**2
+            variance += self.effects.pairs * lengths**2
 
         def pullback(_: FloatArray, on_variance: FloatArray, on_cross: FloatArray) -> FloatArray:
             slopes = on_cross * _profile(self.kind, squares, 1)
@@ -129,6 +135,8 @@ class NumpyPrior:
                 on_features = (on_cross @ loadings).reshape(m, d, -1)
                 on_features += 2 * on_variance[:, None, None] * weighted
                 gradient += np.einsum("mdf,mdf->md", on_features, basis.slopes())
+                on_u = (on_cross * products) @ centred + (2 * on_variance * lengths)[:, None] * u
+                gradient += 2 * self.effects.pairs * on_u
             return gradient
 
         return PriorValues(np.full(m, self.mean), variance, cross, pullback)
@@ -139,7 +147,9 @@ class NumpyPrior:
         jacobian = offsets * (self.variance * _profile(self.kind, squares, 1))[:, None, :]
         if self.effects is not None:
             loadings = anchors[:, X.shape[1] :].reshape(len(anchors), X.shape[1], -1)
-            jacobian += np.einsum("mdf,ndf->mdn", _Basis(X).slopes(), loadings)
+            jacobian += np.einsum("mdf,ndf->mdn", Basis(X).slopes(), loadings)
+            centred = self._centred(anchors)
+            jacobian += 2 * self.effects.pairs * ((X - 0.5) @ centred.T)[:, None] * centred.T
         return jacobian
 
     def hessians(self, X: FloatArray, anchors: FloatArray, weights: FloatArray) -> FloatArray:
@@ -152,7 +162,9 @@ class NumpyPrior:
         diagonal = slopes[:, None] / self.lengthscales**2
         if self.effects is not None:
             on_features = (weights @ anchors[:, d:]).reshape(m, d, -1)
-            diagonal = diagonal + (on_features * _Basis(X).bends()).sum(axis=2)
+            diagonal = diagonal + (on_features * Basis(X).bends()).sum(axis=2)
+            centred = self._centred(anchors)
+            hessians += 2 * self.effects.pairs * (weights[:, None] * centred.T) @ centred
         hessians[:, range(d), range(d)] += diagonal
         return hessians
 
@@ -165,11 +177,17 @@ class NumpyPrior:
         slopes = -self.variance * _profile(self.kind, squares, 1)
         diagonal = slopes / np.broadcast_to(self.lengthscales**2, d)[:, None, None]
         if self.effects is not None:
-            first = _Basis(X).slopes()
+            first = Basis(X).slopes()
             diagonal += np.einsum("iaf,jaf->aij", first * self.effects.variances, first)
             mixed += self.effects.bowl * np.multiply.outer(first[..., 1], first[..., 1])
+            u = X - 0.5
+            diagonal += 2 * self.effects.pairs * (u @ u.T)
+            mixed += 2 * self.effects.pairs * np.einsum("ja,ib->iajb", u, u)
         mixed[:, range(d), :, range(d)] += diagonal
         return mixed
+
+    def _centred(self, anchors: FloatArray) -> FloatArray:
+        return anchors[:, : len(self.lengthscales)] * self.lengthscales - 0.5
 
     def _offsets(self, X: FloatArray, anchors: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The gradients of r²/2 in x, as m × columns × n, and r²."""

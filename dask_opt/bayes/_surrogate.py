@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 from dask_opt import FloatArray, IntArray
 from dask_opt.bayes import _default_model as default
+from dask_opt.bayes._likelihood import Likelihood
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import Prior
 
@@ -68,6 +69,13 @@ class ValueTransform:
         z, slope = (inside, 1.0) if self.margins is None else default.warp(inside, *self.margins)
         return float(np.clip((z + slope * (u - inside) - self.centre) / self.deviation, -1e3, 1e3))
 
+    def variances(self, deviations: FloatArray) -> FloatArray:
+        """Those of `values`, if the losses have these standard deviations."""
+        reach = np.minimum(deviations / 2, self.half_range) / self.half_range
+        ends = np.clip([self.unit - reach, self.unit + reach], 0.0, 1.0)
+        z = ends if self.margins is None else default.warp(ends, *self.margins)[0]
+        return ((z[1] - z[0]) / np.maximum(ends[1] - ends[0], 1e-300) * reach / self.deviation) ** 2
+
     @property
     def gain(self) -> float:
         """Without a warp, values are gain × loss + shift."""
@@ -111,13 +119,13 @@ class Surrogate:
 
             self._custom = CustomModel(kernel, mean_function, width)
 
-    def prepare(self) -> None:
-        if self._custom is None:
-            from dask_opt.bayes._gpflow import default_loss
-
-            default_loss()
-
-    def fit(self, X: FloatArray, y: FloatArray, last: Hyperparameters) -> Hyperparameters:
+    def fit(
+        self,
+        X: FloatArray,
+        y: FloatArray,
+        last: Hyperparameters,
+        deviations: FloatArray | None = None,
+    ) -> Hyperparameters:
         """Maximise the marginal likelihood times the hyperprior, starting from the last fit."""
         count = len(y)
         centre, deviation, lower, upper = self._hyperprior(y)
@@ -129,7 +137,7 @@ class Surrogate:
         starts = [np.array(last.theta)] if warm else []
         if restart:
             starts.append(self._restart_point(starts[0] if warm else centre, centre))
-        likelihood = self._likelihood(X, y)
+        likelihood = self._likelihood(X, y, deviations)
         found = [(np.inf, starts[0])]
 
         def objective(theta: FloatArray) -> tuple[float, FloatArray]:
@@ -182,21 +190,31 @@ class Surrogate:
         """A stated noise, kernel or mean function describes the values as they are."""
         return self._custom is None and (self._noise is None or self._fixed_noise(y) < 1e-6)
 
-    def _likelihood(self, X: FloatArray, y: FloatArray) -> Callable[[FloatArray], list[Any]]:
+    def _likelihood(
+        self, X: FloatArray, y: FloatArray, deviations: FloatArray | None
+    ) -> Callable[[FloatArray], Sequence[Any]]:
         transform, rows = ValueTransform(y), select_subset(X, y, FIT_POINTS)
         X = X[rows]
         if (custom := self._custom) is not None:
             values, gain = transform.values[rows], self._sign * transform.gain
             return lambda theta: custom.loss(theta, X, values, gain, transform.shift)
-        from dask_opt.bayes._gpflow import default_loss
-
-        loss, unit, warps = default_loss(), transform.unit[rows], float(self._warps(y))
-        return lambda theta: loss(theta, X, unit, transform.middle, warps)
+        extra = np.zeros(len(y))
+        if deviations is not None:  # The warp is not known yet, so its prior's centre stands in.
+            usual = self._hyperprior(y)[0] if self._warps(y) else None
+            extra = ValueTransform(y, usual).variances(deviations)
+        return Likelihood(X, transform.unit[rows], transform.middle, self._warps(y), extra[rows])
 
     def model(
-        self, X: FloatArray, y: FloatArray, failed: FloatArray, fitted: Hyperparameters
+        self,
+        X: FloatArray,
+        y: FloatArray,
+        failed: FloatArray,
+        fitted: Hyperparameters,
+        deviations: FloatArray | None = None,
     ) -> FittedModel:
-        """The posterior at these hyperparameters. The default GP needs no TensorFlow for it."""
+        """The posterior at these hyperparameters. `deviations` are those of estimated values."""
+        if self._custom is None:
+            fitted = replace(fitted, theta=default.upgrade(fitted.theta, self._width))
         centre, _, lower, upper = self._hyperprior(y)
         theta = np.clip(fitted.theta if len(fitted.theta) == len(centre) else centre, lower, upper)
         transform = ValueTransform(y, theta if self._warps(y) else None)
@@ -207,6 +225,8 @@ class Surrogate:
             prior = self._custom.prior(theta, self._sign * transform.gain, transform.shift)
         rows, noise = select_subset(X, y, POSTERIOR_POINTS), float(np.exp(theta[default.NOISE]))
         X, values, noises = X[rows], transform.values[rows], np.full(len(rows), noise)
+        if deviations is not None:
+            noises += transform.variances(deviations)[rows]
         posterior = Posterior.given(prior, X, values, noises)
         if len(failed):
             failed = failed[-FAILED_POINTS:]

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from dask_opt.bayes import Estimate, Optimizer, Real
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._baselines import _damping
 from dask_opt.bayes._joint import BatchOEI, LocalAscent
+from dask_opt.bayes._likelihood import Likelihood
 from dask_opt.bayes._posterior import Posterior
-from dask_opt.bayes._prior import NumpyPrior
+from dask_opt.bayes._prior import FREQUENCIES, NumpyPrior
 from dask_opt.bayes._scores import confidence_bound, log_ei, log_improvement
 from dask_opt.bayes._surrogate import Hyperparameters, Surrogate, ValueTransform, select_subset
 
@@ -49,9 +51,33 @@ def assert_equals_gpflow(backend, posterior, model):
     np.testing.assert_allclose(pullback(on_mean, on_cov), tape.gradient(total, batch), atol=1e-5)
 
 
+def default_in_gpflow(backend, theta, values):
+    """The default GP, built from GPflow's kernels and a table of its features."""
+    gpflow, tf, width = backend.gpflow, backend.tf, X.shape[1]
+    variances, bowl, pairs = default.effect_variances(theta, width)
+
+    class Effects(gpflow.kernels.Kernel):
+        def features(self, X):
+            u = X[..., None] - 0.5
+            own = tf.concat([u, u * u - 1 / 12, tf.cos(X[..., None] * FREQUENCIES)], axis=-1)
+            products = pairs**0.5 * u * (X[:, None] - 0.5)
+            parts = own * variances**0.5, products, bowl**0.5 * tf.reduce_sum(own[..., 1], axis=1)
+            return tf.concat([tf.reshape(part, [len(X), -1]) for part in parts], axis=1)
+
+        def K(self, X, X2=None):
+            return self.features(X) @ tf.transpose(self.features(X if X2 is None else X2))
+
+        def K_diag(self, X):
+            return tf.reduce_sum(self.features(X) ** 2, axis=1)
+
+    positive = np.exp(theta)
+    kernel = gpflow.kernels.Matern52(positive[default.VARIANCE], positive[default.LENGTHSCALES :])
+    kernel += Effects() + gpflow.kernels.Constant(default.CONSTANT)
+    return gpflow.models.GPR((X, values[:, None]), kernel, noise_variance=positive[default.NOISE])
+
+
 def test_the_snapshot_of_the_default_model_equals_gpflow(backend):
-    model = backend.blank_model()
-    backend.set_model(model, *map(backend.tf.constant, (THETA, X, Y)))
+    model = default_in_gpflow(backend, THETA, Y)
     assert_equals_gpflow(backend, posterior_of(PRIORS[0], np.exp(THETA[default.NOISE])), model)
 
 
@@ -72,20 +98,27 @@ def test_the_snapshot_of_a_users_model_equals_gpflow(backend, name):
     assert_equals_gpflow(backend, posterior_of(prior, 1e-3), model)
 
 
-def test_the_likelihood_is_the_density_of_the_observed_values(backend):
-    def by_hand(theta):
-        transform = ValueTransform(Y, theta)
-        prior, noise = default.default_prior(theta), np.exp(theta[default.NOISE])
-        K = prior.at(X, prior.anchor(X)).cross + noise * np.eye(len(Y))
-        z, slopes = transform.values, default.warp(transform.unit, *transform.margins)[1]
-        gaussian = z @ np.linalg.solve(K, z) + np.linalg.slogdet(2 * np.pi * K)[1]
-        return gaussian / 2 - np.log(slopes / transform.deviation).sum()
+@pytest.mark.parametrize("warped", [True, False])
+def test_the_likelihood_is_gpflows_times_the_slopes_of_the_warp(backend, warped):
+    transform = ValueTransform(Y, THETA if warped else None)
+    slopes = default.warp(transform.unit, *transform.margins)[1] if warped else np.ones(len(Y))
+    expected = -default_in_gpflow(backend, THETA, transform.values).log_marginal_likelihood()
+    likelihood = Likelihood(X, transform.unit, transform.middle, warped, 0 * Y)
+    value, gradient = likelihood(THETA)
+    assert value == pytest.approx(expected - np.log(slopes / transform.deviation).sum())
+    np.testing.assert_allclose(gradient, differences(lambda t: likelihood(t)[0], THETA), atol=1e-5)
 
-    value, gradient = backend.default_loss()(
-        THETA, X, ValueTransform(Y).unit, ValueTransform(Y).middle, 1.0
-    )
-    assert value == pytest.approx(by_hand(THETA))
-    np.testing.assert_allclose(gradient, differences(by_hand, THETA), atol=1e-5)
+
+def test_an_uncertain_estimate_moves_the_model_little_and_is_never_the_best():
+    def predicted(std):
+        optimizer = Optimizer({"x": Real(0, 1)}, seed=0)
+        optimizer.tell([{"x": x} for x in np.linspace(0, 1, 8)], np.linspace(0, 1, 8))
+        optimizer.tell({"x": 0.5}, Estimate(-0.5, std))
+        assert optimizer.best.value == 0
+        return optimizer.predict({"x": 0.5})[0][0]
+
+    assert predicted(1.0) == pytest.approx(0.5, abs=0.1)
+    assert predicted(1e-3) < 0.3
 
 
 @pytest.mark.parametrize("deviation", [0.0, 0.2])

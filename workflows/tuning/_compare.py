@@ -130,7 +130,6 @@ def run_search(context: JobContext, experiment: Experiment) -> dict[str, Any]:
     """Run a search on this worker, one trial after another."""
     settings, goal, seed = experiment.settings, experiment.goal, experiment.settings.seed or 0
     optimizer, standing = experiment.optimizer(seed), Standing(goal, {}, None)
-    optimizer.prepare()
     start = list({experiment.space.key(params): params for params in experiment.start}.values())
     objective = replace(experiment.objective, resources=experiment.resources)
     trials: list[Trial] = []

@@ -29,14 +29,13 @@ class TuningLoop:
         self._map = None if search.settings.asynchronous else cluster_map
         self._pacing = Pacing(search.settings, runner)
         self._failures = FailureMonitor(search.settings.give_up_after, bar.print, search.trials())
-        self._threads = ThreadPoolExecutor(2, thread_name_prefix="optimizer")
+        self._threads = ThreadPoolExecutor(1, thread_name_prefix="optimizer")
         self._proposal: Future[Proposal] | None = None
         self._asked_at = 0.0
 
     def run(self) -> Breakdown | None:
         """Run to the end. If the objective does not work, or no longer, return what to say."""
         try:
-            self._threads.submit(self._search.optimizer.prepare)
             while True:
                 self._accept_proposal()
                 if time.time() < self._deadline and not self._check_for_outage():
