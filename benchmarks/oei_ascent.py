@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from benchmarks.common import print_table
-from benchmarks.regret.problems import hartmann6
+from benchmarks.suites.noisy import hartmann6
 from dask_opt.bayes._joint import BatchOEI, LocalAscent
 from dask_opt.bayes._surrogate import Hyperparameters, Surrogate
 

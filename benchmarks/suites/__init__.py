@@ -1,1 +1,1 @@
-"""Tuning on public benchmarks: constraints, two objectives and conditional spaces."""
+"""Tuning on public benchmarks, against Optuna, HEBO and CMA-ES."""

@@ -1,7 +1,7 @@
 """dask-opt under the protocol. The runs go to benchmarks/out/; delete them after a change.
 
-python -m benchmarks.suites.ours auto --suite lcbench --seeds 3
-python -m benchmarks.suites.ours auto auto-flat --suite xgboost --goals error --seeds 5
+python -m benchmarks.suites.ours auto --suites lcbench --seeds 3
+python -m benchmarks.suites.ours auto auto-flat --suites xgboost --seeds 5
 """
 
 from functools import partial
@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.common import OUT
 from benchmarks.suites import protocol
-from benchmarks.suites.yahpo import Params, Task
+from benchmarks.suites.task import Params, Task
 from dask_opt import __version__
 from dask_opt.bayes import Optimizer, Space, _metric_batch
 
@@ -20,6 +20,8 @@ RESULTS = OUT / "suites.jsonl"
 
 class Ours:
     """With `flat`, the optimiser is not told of the space's conditions."""
+
+    version = __version__
 
     def __init__(self, task: Task, goal: str, seed: int, *, flat: bool = False, **options):
         self.task, self.flat = task, flat
@@ -38,6 +40,9 @@ class Ours:
     def ask(self, count: int) -> list[Params]:
         return self.optimizer.ask(count)
 
+    def recommend(self) -> Params:
+        return self.optimizer.recommend().params
+
 
 class WithoutOEI(Ours):
     """The greedy picks alone, to show what the joint ascent of OEI is worth with two metrics."""
@@ -50,4 +55,4 @@ class WithoutOEI(Ours):
 METHODS = {"auto": Ours, "auto-flat": partial(Ours, flat=True), "auto-without-oei": WithoutOEI}
 
 if __name__ == "__main__":
-    protocol.main(RESULTS, METHODS, __version__)
+    protocol.main(RESULTS, METHODS)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import data_dir
-from benchmarks.regret.protocol import from_unit
-
-Params = dict[str, Any]
+from benchmarks.suites import task
+from benchmarks.suites.task import Params
 
 TASKS = {
     "lcbench": (
@@ -38,8 +37,8 @@ _NUMBERS = {
 _WHOLE_TRAINING = {"epoch": 52, "trainsize": 1, "repl": 10}
 
 
-class Task:
-    """One data set of a suite. `space` is spelled as in an experiment file."""
+class Task(task.Task):
+    """One data set of a suite."""
 
     def __init__(self, suite: str, number: int) -> None:
         self.suite, self.number = suite, number
@@ -51,25 +50,8 @@ class Task:
             values = rule.get("values") or [rule["value"]]
             self.space[rule["child"]]["when"] = {rule["parent"]: values}
 
-    @property
-    def flat_space(self) -> dict[str, dict[str, Any]]:
-        """The space without its conditions."""
-        return {n: {k: v for k, v in spec.items() if k != "when"} for n, spec in self.space.items()}
-
-    def is_active(self, name: str, params: Params) -> bool:
-        conditions = self.space[name].get("when", {})
-        return all(params[parent] in values for parent, values in conditions.items())
-
-    def active(self, params: Params) -> Params:
-        return {name: value for name, value in params.items() if self.is_active(name, params)}
-
-    def point(self, fractions: np.ndarray) -> Params:
-        """A value for every parameter, active or not, from numbers in [0, 1)."""
-        specs = zip(self.space.items(), fractions, strict=True)
-        return {name: from_unit(spec, fraction) for (name, spec), fraction in specs}
-
     def evaluate(self, points: list[Params]) -> np.ndarray:
-        """A row for each point: the share of wrong answers, and the seconds of training."""
+        """The error is the share of wrong answers."""
         rows = [{**self._fixed, **self.active(point)} for point in points]
         choices = [[self._codes[n][row[n]] for n in _CHOICES[self.suite]] for row in rows]
         numbers = [[row.get(n, 0) for n in _NUMBERS[self.suite]] for row in rows]
