@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from dask_opt._checks import check_time_limit as check_time_limit
     from dask_opt._checks import check_unmasked as check_unmasked
     from dask_opt._checks import check_vector as check_vector
+    from dask_opt._display import Summarized as Summarized
+    from dask_opt._display import abbreviate as abbreviate
+    from dask_opt._display import shorten as shorten
     from dask_opt._environment import user_environment as user_environment
     from dask_opt._errors import InputError, MissingExtraError
     from dask_opt._errors import import_extra as import_extra

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from dask_opt.bayes._gpflow import named_kernel as named_kernel
     from dask_opt.bayes._history import Estimate as Estimate
     from dask_opt.bayes._history import Observation
+    from dask_opt.bayes._importance import ModelSummary as ModelSummary
+    from dask_opt.bayes._importance import Slice as Slice
     from dask_opt.bayes._importance import summarize_model as summarize_model
     from dask_opt.bayes._oei import OEIResult, optimistic_ei
     from dask_opt.bayes._optimizer import MAX_ASK as MAX_ASK

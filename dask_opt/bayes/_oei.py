@@ -15,6 +15,7 @@ from dask_opt import (
     FloatArray,
     InputError,
     Status,
+    Summarized,
     check_choice,
     check_matrix,
     check_number,
@@ -31,8 +32,8 @@ METHODS = ("simplex", "admm")
 _ROUNDING = 1e-6
 
 
-@dataclass(frozen=True)
-class OEIResult:
+@dataclass(frozen=True, repr=False)
+class OEIResult(Summarized):
     """The Optimistic Expected Improvement of k points.
 
     Attributes
@@ -58,16 +59,16 @@ class OEIResult:
 
     value: float
     gap: float
-    grad_mean: FloatArray = field(repr=False)
-    grad_cov: FloatArray = field(repr=False)
-    probabilities: FloatArray = field(repr=False)
-    atoms: FloatArray = field(repr=False)
-    sdp_solution: FloatArray = field(repr=False)
+    grad_mean: FloatArray
+    grad_cov: FloatArray
+    probabilities: FloatArray
+    atoms: FloatArray
+    sdp_solution: FloatArray
     status: Status
     decompositions: int
     message: str = field(default="", kw_only=True)
     #: The method's own state, for warm starts and derivatives.
-    _state: Any = field(default=None, repr=False, compare=False)
+    _state: Any = field(default=None, compare=False)
 
     def gradient_change(self, d_mean: ArrayLike, d_cov: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """The Hessian times a direction: the derivatives of `grad_mean` and `grad_cov` along it.

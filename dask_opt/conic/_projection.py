@@ -4,7 +4,7 @@ The results cited are those of chapter 4 of Rontsis's thesis.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from dask_opt import (
     FloatArray,
     InputError,
+    Summarized,
     check_choice,
     check_count,
     check_matrix,
@@ -37,8 +38,8 @@ AUTO_SHARE = 0.04
 EPS = float(np.finfo(np.float64).eps)
 
 
-@dataclass(frozen=True, eq=False)
-class PSDProjection:
+@dataclass(frozen=True, eq=False, repr=False)
+class PSDProjection(Summarized):
     """An approximation of Π(A), the nearest positive semidefinite matrix to A.
 
     Attributes
@@ -67,10 +68,10 @@ class PSDProjection:
     [2.0]
     """
 
-    matrix: FloatArray = field(repr=False)
+    matrix: FloatArray
     side: Side
-    values: FloatArray = field(repr=False)
-    vectors: FloatArray = field(repr=False)
+    values: FloatArray
+    vectors: FloatArray
     error_bound: float
     subspace_bound: float
     residual: float

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from dask_opt import FloatArray, Status
+from dask_opt import FloatArray, Status, Summarized
 
 
 @dataclass(frozen=True)
@@ -26,8 +26,8 @@ class ConicProgress:
     gap: float
 
 
-@dataclass(frozen=True, eq=False)
-class ConicResult:
+@dataclass(frozen=True, eq=False, repr=False)
+class ConicResult(Summarized):
     """The outcome of `solve_conic`.
 
     Attributes
@@ -66,15 +66,15 @@ class ConicResult:
     """
 
     status: Status
-    x: FloatArray = field(repr=False)
-    s: FloatArray = field(repr=False)
-    y: FloatArray = field(repr=False)
+    x: FloatArray
+    s: FloatArray
+    y: FloatArray
     objective: float
     dual_objective: float
     primal_residual: float
     dual_residual: float
     gap: float
-    certificate: FloatArray | None = field(repr=False)
+    certificate: FloatArray | None
     iterations: int
     seconds: float
     approximate_projections: int
@@ -82,4 +82,4 @@ class ConicResult:
     method: str = field(default="admm", kw_only=True)
     estimated: bool = field(default=False, kw_only=True)
     #: The scales that the solve ended with, for a warm start.
-    _scales: FloatArray | None = field(default=None, repr=False)
+    _scales: FloatArray | None = None

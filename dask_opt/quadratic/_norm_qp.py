@@ -13,6 +13,7 @@ from dask_opt import (
     InputError,
     IntArray,
     Status,
+    Summarized,
     asks_to_stop,
     check_callback,
     check_count,
@@ -50,8 +51,8 @@ _REMEDIES = REMEDIES | {
 }
 
 
-@dataclass(frozen=True)
-class NormQPResult:
+@dataclass(frozen=True, repr=False)
+class NormQPResult(Summarized):
     """A KKT point of a norm-constrained quadratic problem.
 
     The multipliers satisfy Px + q + Aᵀ`multipliers` + A_eqᵀ`eq_multipliers` +

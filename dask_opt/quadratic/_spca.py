@@ -12,6 +12,7 @@ from dask_opt import (
     FloatArray,
     InputError,
     Status,
+    Summarized,
     asks_to_stop,
     check_callback,
     check_count,
@@ -28,8 +29,8 @@ _MAX_WEIGHTS = 300_000_000
 _MAX_POOLS = 30
 
 
-@dataclass(frozen=True)
-class SparsePCAResult:
+@dataclass(frozen=True, repr=False)
+class SparsePCAResult(Summarized):
     """Sparse principal components, in the order found.
 
     Attributes

@@ -11,6 +11,7 @@ from dask_opt import (
     FloatArray,
     InputError,
     Status,
+    Summarized,
     check_choice,
     check_count,
     check_number,
@@ -32,8 +33,8 @@ _MAX_DIRECT_FALLBACK = 4000
 _MAX_DIRECT = 15_000
 
 
-@dataclass(frozen=True)
-class TRSResult:
+@dataclass(frozen=True, repr=False)
+class TRSResult(Summarized):
     """The minimisers of a trust-region subproblem.
 
     Attributes

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, IntArray, Status, check_choice
+from dask_opt import FloatArray, IntArray, Status, Summarized, check_choice
 from dask_opt.scaling._balance_solver import balance_solver
 from dask_opt.scaling._blocks import MatrixView, in_memory_operator
 from dask_opt.scaling._control import MAX_ITERATIONS, Callback, SolveControl
@@ -16,8 +16,8 @@ from dask_opt.scaling._filters import BalanceFilters, chromosome_bounds
 from dask_opt.scaling._matrix import as_matrix
 
 
-@dataclass(frozen=True)
-class BalanceResult:
+@dataclass(frozen=True, repr=False)
+class BalanceResult(Summarized):
     """The result of `balance`.
 
     Attributes

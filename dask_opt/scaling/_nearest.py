@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, IntArray, Status, check_choice
+from dask_opt import FloatArray, IntArray, Status, Summarized, check_choice
 from dask_opt.scaling import _block_tasks
 from dask_opt.scaling._admm import solve_admm
 from dask_opt.scaling._blocks import BlockOperator, MatrixView, in_memory_operator
@@ -25,8 +25,8 @@ from dask_opt.scaling._problem import nearest_problem
 from dask_opt.scaling._solver import AnswerFormula, ScalingSolver
 
 
-@dataclass(frozen=True)
-class ScalingResult:
+@dataclass(frozen=True, repr=False)
+class ScalingResult(Summarized):
     """The result of `nearest_doubly_stochastic`.
 
     Attributes

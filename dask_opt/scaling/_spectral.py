@@ -8,7 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from dask_opt import FloatArray, InputError, IntArray, Map, Status, check_count, check_number
+from dask_opt import (
+    FloatArray,
+    InputError,
+    IntArray,
+    Map,
+    Status,
+    Summarized,
+    check_count,
+    check_number,
+)
 from dask_opt.scaling._affinity import as_points, nearest_points, rbf_affinity, typical_spacing
 from dask_opt.scaling._control import Callback
 from dask_opt.scaling._nearest import ScalingResult, nearest_doubly_stochastic
@@ -20,8 +29,8 @@ _SMALLEST_SHARE = 0.1
 _MAX_DENSE_POINTS = 600
 
 
-@dataclass(frozen=True)
-class SpectralResult:
+@dataclass(frozen=True, repr=False)
+class SpectralResult(Summarized):
     """The result of `spectral_clustering`.
 
     Attributes

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from dask_opt import InputError
+from dask_opt import InputError, Summarized
 from dask_opt.storage import PathLike, atomic_path, check_memory, check_size, open_binary
 from dask_opt.storage.formats._detect import damage_as_input_error, read_first_bytes
 from dask_opt.storage.formats._numpy import ArrayStream
@@ -39,8 +39,8 @@ _NAMES = {
 _TRIPLET = ("row", "col", "data", "shape")
 
 
-@dataclass(frozen=True, eq=False)
-class QPFile:
+@dataclass(frozen=True, eq=False, repr=False)
+class QPFile(Summarized):
     """A problem as a file holds it.
 
     Attributes

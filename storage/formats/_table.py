@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dask_opt import FloatArray, InputError
+from dask_opt import FloatArray, InputError, Summarized
 from dask_opt.storage import PathLike, check_memory, open_binary
 from dask_opt.storage.formats._detect import damage_as_input_error, read_first_bytes
 from dask_opt.storage.formats._numpy import ArrayStream
@@ -33,8 +33,8 @@ _INDEX_NAME = re.compile(
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
+@dataclass(frozen=True, eq=False, repr=False)
+class Table(Summarized):
     """Observations in rows, and their features in columns.
 
     Attributes

@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from dask_opt import InputError, IntArray
+from dask_opt import InputError, IntArray, Summarized
 
 
-@dataclass(frozen=True, eq=False)
-class Bins:
+@dataclass(frozen=True, eq=False, repr=False)
+class Bins(Summarized):
     """The stretch of the genome behind each row of a contact map.
 
     Attributes

@@ -7,11 +7,12 @@ from typing import Any
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from dask_opt import Summarized
 from dask_opt.storage.matrix._bins import Bins
 
 
-@dataclass(frozen=True, eq=False)
-class LabelledMatrix:
+@dataclass(frozen=True, eq=False, repr=False)
+class LabelledMatrix(Summarized):
     """A matrix in memory, with all that its file or store says about it.
 
     Attributes

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from dask_opt import FloatArray, InputError, Status
+from dask_opt import FloatArray, InputError, Status, Summarized
 from dask_opt.conic import ConicResult, FactoredResult
 from dask_opt.storage import PathLike, check_memory, describe_error
 from dask_opt.storage.matrix import _store_replacement as replacement
@@ -28,8 +28,8 @@ _CHUNK = 1 << 20
 _FIGURES = ("objective", "dual_objective", "primal_residual", "dual_residual", "gap", "iterations")
 
 
-@dataclass(frozen=True, eq=False)
-class SDPSolution:
+@dataclass(frozen=True, eq=False, repr=False)
+class SDPSolution(Summarized):
     """A stored solution, in SDPA's convention.
 
     Attributes
@@ -56,13 +56,13 @@ class SDPSolution:
 
     status: Status
     objective: float
-    x: FloatArray = field(repr=False)
-    X: tuple[FloatArray, ...] = field(repr=False)
-    Y: tuple[FloatArray, ...] = field(repr=False)
-    certificate: FloatArray | tuple[FloatArray, ...] | None = field(repr=False)
-    attrs: dict[str, Any] = field(repr=False)
-    X_sparse: tuple[sp.csr_array, ...] | None = field(default=None, repr=False, kw_only=True)
-    Y_factors: tuple[FloatArray, ...] | None = field(default=None, repr=False, kw_only=True)
+    x: FloatArray
+    X: tuple[FloatArray, ...]
+    Y: tuple[FloatArray, ...]
+    certificate: FloatArray | tuple[FloatArray, ...] | None
+    attrs: dict[str, Any]
+    X_sparse: tuple[sp.csr_array, ...] | None = field(default=None, kw_only=True)
+    Y_factors: tuple[FloatArray, ...] | None = field(default=None, kw_only=True)
 
 
 class _FactoredSolution(SDPSolution):

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from dask_opt.storage.runs._study import read_study as read_study
     from dask_opt.storage.runs._study_format import StudyMeta as StudyMeta
     from dask_opt.storage.runs._study_format import explain_damage as explain_damage
+    from dask_opt.storage.runs._study_model import modelled_trials as modelled_trials
+    from dask_opt.storage.runs._study_model import summarize_trials as summarize_trials
     from dask_opt.storage.runs._study_outline import read_attachments as read_attachments
     from dask_opt.storage.runs._study_outline import read_outline as read_outline
     from dask_opt.storage.runs._study_writer import StudyWriter as StudyWriter

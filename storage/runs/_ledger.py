@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from dask_opt import InputError
+from dask_opt import InputError, Summarized, abbreviate
 from dask_opt.storage.runs._sqlite import LEDGER_NAME, close_database, open_database
 
 _SCHEMA = """
@@ -44,8 +44,8 @@ _RECORD_COLUMNS = "name, state, fields, error, details, worker, started, seconds
 ResidualHistory = list[tuple[int, dict[str, float]]]
 
 
-@dataclass(frozen=True, kw_only=True)
-class JobRecord:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class JobRecord(Summarized):
     """How one job ended. A job is the work on one input, such as a matrix or an SDP.
 
     Attributes
@@ -93,6 +93,11 @@ class JobRecord:
         """Whether the job ended in a solution, or in a proof that there is none."""
         proofs = ("infeasible", "primal_infeasible", "dual_infeasible", "unbounded")
         return self.state == "done" and self.status in ("optimal", "done", *proofs)
+
+    def _summary(self) -> dict[str, str]:
+        shown = {"name": self.name, "status": self.status, "error": self.error}
+        shown |= {f"fields[{k!r}]": v for k, v in self.fields.items() if k != "status"}
+        return {name: abbreviate(v) for name, v in shown.items() if v is not None}
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A study as it is read: the file ``study.sqlite`` in a run's directory."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dask_opt import InputError
+from dask_opt import InputError, Summarized
 from dask_opt.bayes import VALUE, Parameter, Space, pareto_rows
 from dask_opt.storage import write_atomically
 from dask_opt.storage.runs._lock import is_locked
@@ -21,6 +21,7 @@ from dask_opt.storage.runs._study_format import (
     read_meta,
     read_trials,
 )
+from dask_opt.storage.runs._study_summary import summarize_study
 from dask_opt.storage.runs._trial import (
     TRIALS_FOLDER,
     Recommendation,
@@ -32,10 +33,12 @@ from dask_opt.storage.runs._trials_export import LEADING, TRAILING, format_trial
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Study:
+class Study(Summarized):
     """The trials of a tuning run, as they stood when it was read.
 
     Attributes
@@ -124,6 +127,106 @@ class Study:
         if path is not None:
             write_atomically(path, text)
         return text
+
+    def plot_history(self, *, metric: str | None = None, ax: "Axes | None" = None) -> "Figure":
+        """Draw each trial's result, and for an objective the best feasible one so far.
+
+        Parameters
+        ----------
+        metric : str, optional
+            Any metric that the trials returned. By default the first objective.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default on a new figure.
+
+        Examples
+        --------
+        >>> study.plot_history().savefig("history.png")  # doctest: +SKIP
+        """
+        from dask_opt.storage.runs._plot_trials import plot_history
+
+        return plot_history(self, metric, ax)
+
+    def plot_importances(
+        self, *, objective: str | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw each parameter's share of the variation in the model of an objective.
+
+        Parameters
+        ----------
+        objective : str, optional
+            By default the first.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default on a new figure.
+
+        Examples
+        --------
+        >>> study.plot_importances(objective="latency")  # doctest: +SKIP
+        """
+        from dask_opt.storage.runs._plot_model import plot_importances
+
+        return plot_importances(self, objective, ax)
+
+    def plot_slices(
+        self, *, parameters: Sequence[str] | None = None, objective: str | None = None
+    ) -> "Figure":
+        """Draw the model's prediction as each parameter moves away from its favourite trial.
+
+        Parameters
+        ----------
+        parameters : list of str, optional
+            By default the 12 most important.
+        objective : str, optional
+            By default the first.
+
+        Examples
+        --------
+        >>> study.plot_slices(parameters=["rate", "depth"])  # doctest: +SKIP
+        """
+        from dask_opt.storage.runs._plot_model import plot_slices
+
+        return plot_slices(self, parameters, objective)
+
+    def plot_curves(self, *, ax: "Axes | None" = None) -> "Figure":
+        """Draw the learning curves that trials reported with ``current_trial().report``.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default on a new figure.
+
+        Examples
+        --------
+        >>> study.plot_curves()  # doctest: +SKIP
+        """
+        from dask_opt.storage.runs._plot_trials import plot_curves
+
+        return plot_curves(self, ax)
+
+    def plot_pareto(
+        self, *, x: str | None = None, y: str | None = None, ax: "Axes | None" = None
+    ) -> "Figure":
+        """Draw two metrics against each other, with the Pareto front or the best trial marked.
+
+        Parameters
+        ----------
+        x, y : str, optional
+            Any metrics that the trials returned. By default the first two, objectives first.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default on a new figure.
+
+        Examples
+        --------
+        >>> study.plot_pareto(x="latency", y="error")  # doctest: +SKIP
+        """
+        from dask_opt.storage.runs._plot_trials import plot_pareto
+
+        return plot_pareto(self, x, y, ax)
+
+    def _summary(self) -> dict[str, str]:
+        return summarize_study(self)
+
+    # IPython prefers a class's own __repr__ to a method that it only inherits.
+    _repr_pretty_ = Summarized._repr_pretty_
 
     def __repr__(self) -> str:
         counts = f"completed={self.completed}, failed={self.failed}, stopped={self.stopped}"

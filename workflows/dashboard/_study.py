@@ -11,9 +11,11 @@ from dask_opt.storage.runs import (
     StudyMeta,
     Trial,
     explain_damage,
+    modelled_trials,
     pareto_trials,
     read_attachments,
     read_outline,
+    summarize_trials,
     with_folder,
 )
 from dask_opt.workflows.dashboard._snapshot import EXCERPT_LENGTH, CostlyPart, Json, RunSnapshot
@@ -50,7 +52,7 @@ def study_snapshot(directory: Path, *, live: bool) -> RunSnapshot | None:
         misses = [] if front else nearest_misses(goal, completed)[:4]
         running = [trial for trial in trials if trial.state == "running"]
         ended = [trial for trial in reversed(trials) if trial.state.finished]
-        told = [trial for trial in ended if not math.isnan(trial.told)]
+        told = modelled_trials(trials)
         drawn = _curves_to_draw(running, front + ranked, ended, curved)
         moving = bool(curved.intersection(trial.number for trial in running))
         metrics = _metric_names(goal, completed)
@@ -193,23 +195,11 @@ def _models(space: Space, told: list[Trial], meta: StudyMeta) -> Json:
 
 
 def _model(space: Space, told: list[Trial], meta: StudyMeta, objective: str) -> Json:
-    from dask_opt.bayes import summarize_model
-
-    index = list(meta["objectives"]).index(objective)
-    try:
-        insight = summarize_model(
-            space,
-            [trial.params for trial in told],
-            [trial.metrics[objective] if index else trial.told for trial in told],
-            direction=meta["objectives"][objective],
-            state=meta.get("optimizer_state"),
-            objective=index,
-            feasible=[t.state == "completed" and t.feasible is not False for t in told],
-        )
-    except (ValueError, ArithmeticError) as error:  # The rest of the page can do without it.
-        return {"note": f"No model could be built from these trials: {error}"}
-    if insight is None:
-        return {"note": "This appears once three trials have completed, with different values."}
+    insight = summarize_trials(
+        space, told, meta["objectives"], objective, meta.get("optimizer_state")
+    )
+    if isinstance(insight, str):
+        return {"note": insight}
     slices = {
         name: {
             "x": [_coordinate(space, name, {name: value}) for value in along.values],
