@@ -63,7 +63,11 @@ def suits_log(values: Sequence[float], direction: str | None) -> bool:
 def add_legend(ax: Axes) -> None:
     """A row above the axes, where it hides no trial."""
     if labels := ax.get_legend_handles_labels()[1]:
-        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
+        place: dict[str, Any] = {
+            "loc": "lower left",
+            "bbox_to_anchor": (0, 1),
+            "borderaxespad": 0.2,
+        }
         ax.legend(ncols=len(labels), frameon=False, fontsize="small", columnspacing=1, **place)
 
 
