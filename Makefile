@@ -8,10 +8,10 @@ BIN := $(VENV)/bin
 # The pinned versions are those of Python 3.11, and pybullet has wheels only there.
 ON_3_11 = $(shell $(BIN)/python -c 'import sys; print("yes" * (sys.version_info < (3, 12)))')
 PIP = $(BIN)/python -m pip install --quiet $(if $(ON_3_11),--constraint constraints.txt)
-EXTRAS = dev,hic,http,rl,cvxpy,optuna$(if $(ON_3_11),$(COMMA)bullet)
+EXTRAS = dev,docs,hic,http,rl,cvxpy,optuna$(if $(ON_3_11),$(COMMA)bullet)
 COMMA := ,
 
-.PHONY: install demo test test-s3 lint bench-tools peers constraints clean
+.PHONY: install demo test test-s3 lint docs bench-tools peers constraints clean
 
 install: $(VENV)/.installed
 
@@ -29,6 +29,11 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy dask_opt
 
+# Every page is read anew, so that no warning hides in Sphinx's cache.
+docs: $(VENV)/.tools
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning --conf-dir docs/_site . build/docs
+	@echo "The manual is in build/docs/index.html."
+
 bench-tools: $(VENV)/.tools
 	$(PIP) --editable '.[bench]'
 
@@ -43,7 +48,7 @@ constraints: bench-tools $(VENV)/s3
 		| awk -F== '!seen[tolower($$1)]++' | sort -f -t= -k1,1 > constraints.txt
 
 clean:
-	rm -rf $(VENV) .venv-peers build dist *.egg-info
+	rm -rf $(VENV) .venv-peers build dist docs/reference *.egg-info
 
 $(BIN)/pip:
 	@test -n "$(PYTHON)" || { echo "dask-opt needs Python 3.11, 3.12 or 3.13." >&2; exit 1; }

@@ -147,7 +147,7 @@ class ExponentialCone:
 
 @dataclass(frozen=True)
 class PowerCone:
-    """Three rows (x, y, z) with x^alpha · y^(1 − alpha) ≥ |z| and x, y ≥ 0, for 0 < alpha < 1.
+    """Three rows (x, y, z) with x^alpha · y^(1 − alpha) ≥ abs(z), x, y ≥ 0 and 0 < alpha < 1.
 
     Examples
     --------

@@ -1,6 +1,6 @@
 """What is public is supported for good, so it is listed in public_names.txt.
 
-After adding to it on purpose, run `python -m tests.project.test_public_names` to extend the list.
+After adding to it on purpose, run `python tests/project/test_public_names.py` to extend the list.
 """
 
 import dataclasses

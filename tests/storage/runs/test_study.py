@@ -55,7 +55,7 @@ def test_a_study_of_format_version_1_resumes(version_1, run):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("PRAGMA user_version = 3", "format version 3"),
+        ("PRAGMA user_version = 99", "format version 99"),
         ("PRAGMA application_id = 0", "not a dask-opt study"),
         ("DROP TABLE trials", "damaged"),
         ("UPDATE trials SET params = '{'", "damaged"),
