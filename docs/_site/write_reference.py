@@ -8,7 +8,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import typer.main
+from docutils.nodes import Element
 from sphinx.application import Sphinx
+from sphinx.environment import BuildEnvironment
+from sphinx.util.nodes import make_refnode
 
 from dask_opt.workflows.cli._app import build_app
 
@@ -62,5 +65,16 @@ def write_reference(app: Sphinx) -> None:
         (folder / f"{name}.rst").write_text("\n\n".join(paragraphs) + "\n", encoding="utf-8")
 
 
+def link_across_modules(
+    app: Sphinx, env: BuildEnvironment, node: Element, label: Element
+) -> Element | None:
+    """Docstrings name a class such as `Optimizer` without its module."""
+    for name, entry in env.domains.python_domain.objects.items():
+        if entry.objtype in ("class", "exception") and name.endswith(f".{node['reftarget']}"):
+            return make_refnode(app.builder, node["refdoc"], entry.docname, entry.node_id, label)
+    return None
+
+
 def setup(app: Sphinx) -> None:
+    app.connect("missing-reference", link_across_modules)
     app.connect("builder-inited", write_reference)
