@@ -1,4 +1,12 @@
-"""Everything that runs on a cluster."""
+"""Everything that runs on a cluster.
+
+These functions share their ``**options``, which match the flags that all commands take:
+
+- ``out``: the run's directory. Running again with the same one resumes.
+- ``workers``, ``threads``, ``memory_limit`` and ``resources``: of the local cluster.
+- ``client`` or ``scheduler``, with ``tls_ca``, ``tls_cert`` and ``tls_key``: an existing cluster.
+- ``dashboard``, ``progress`` and ``json``: the live page, and what is printed.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,5 +1,6 @@
 """A Sphinx extension that writes docs/reference/ from the docstrings and the commands' help."""
 
+import enum
 import importlib
 import inspect
 import re
@@ -34,7 +35,9 @@ def module_page(name: str) -> Iterator[str]:
     yield f".. automodule:: {name}"
     for public in sorted(module.__all__, key=str.lower):
         value = getattr(module, public)
-        if inspect.isclass(value):
+        if isinstance(value, enum.EnumType):
+            yield f".. autoclass:: {public}()\n   :members:\n   :undoc-members:"
+        elif inspect.isclass(value):
             yield f".. autoclass:: {public}\n   :members:"
         elif inspect.isfunction(value):
             yield f".. autofunction:: {public}"

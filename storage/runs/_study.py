@@ -43,6 +43,12 @@ class Study(Summarized):
 
     Attributes
     ----------
+    trials : tuple of Trial
+        All of them, by number.
+    directory : Path
+        The run's directory.
+    seed : int
+        As given, or as drawn when the study began.
     space : dict
         The parameters by name.
     direction : str

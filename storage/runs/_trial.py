@@ -36,6 +36,9 @@ class Trial:
     ----------
     number : int
         From 0, in the order in which trials were proposed.
+    state : TrialState
+    params : dict
+        The point that it tried. An inactive conditional parameter is absent.
     value : float or None
         The (first) objective of a completed trial, or the last report of a stopped one.
     metrics : dict
@@ -50,6 +53,8 @@ class Trial:
         Why it failed or was stopped.
     output : str
         The end of what it printed, with the traceback of a failure.
+    worker : str or None
+        The name of the Dask worker that ran it.
     started, finished : float or None
         When the objective was called and when it ended, in seconds since 1970.
     batch : int or None
