@@ -27,6 +27,7 @@ test-s3: $(VENV)/s3
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/oxlint --deny-warnings workflows/dashboard
 	$(BIN)/mypy dask_opt
 
 # Every page is read anew, so that no warning hides in Sphinx's cache.

@@ -3,6 +3,8 @@
 import base64
 import hashlib
 import os
+import re
+import secrets
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -11,7 +13,8 @@ from dask_opt import InputError
 from dask_opt.workflows.dashboard._feed import RunFeed, find_run, to_json
 from dask_opt.workflows.dashboard._snapshot import Json
 
-_SCRIPTS = ("elements", "chart", "timeline", "parallel", "plots", "model", "study", "jobs", "main")
+_FILES = resources.files("dask_opt.workflows.dashboard")
+_RELATIVE_IMPORT = re.compile(r'\bfrom "\./(\w+\.js)"')
 
 
 def save_report(directory: str | os.PathLike[str], path: str | os.PathLike[str]) -> Path:
@@ -46,20 +49,33 @@ def save_report(directory: str | os.PathLike[str], path: str | os.PathLike[str])
 
 def render_page(bundle: Json | None = None) -> str:
     """The page of this `bundle`, or without one, the page that asks its server."""
-    script = '"use strict";\n' + "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
     style = _asset("page.css")
-    # Whatever a run's texts hold, the browser runs and loads nothing but this.
+    # Whatever a run's texts hold, the browser runs and loads nothing but this. Modules inherit
+    # the nonce of the script that imports them, which they would not do with a hash.
+    nonce = secrets.token_hex(16)
     policy = (
-        f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; "
+        f"default-src 'none'; script-src 'nonce-{nonce}'; style-src {_digest(style)}; "
         f"img-src data:; connect-src '{'none' if bundle else 'self'}'; base-uri 'none'"
     )
     data = to_json(bundle).replace("<", "\\u003c")
     template = Template(_asset("page.html"))
-    return template.substitute(policy=policy, style=style, script=script, data=data)
+    return template.substitute(
+        policy=policy, style=style, nonce=nonce, modules=_import_map(), data=data
+    )
+
+
+def _import_map() -> str:
+    """Each module as a data: URL under its name, so that one file holds them all, unbundled."""
+    modules = {}
+    for name in sorted(file.name for file in _FILES.iterdir() if file.name.endswith(".js")):
+        # Nothing can be relative to a data: URL.
+        source = _RELATIVE_IMPORT.sub(r'from "\1"', _asset(name)) + f"//# sourceURL={name}\n"
+        modules[name] = f"data:text/javascript;base64,{base64.b64encode(source.encode()).decode()}"
+    return to_json({"imports": modules})
 
 
 def _asset(name: str) -> str:
-    return (resources.files("dask_opt.workflows.dashboard") / name).read_text(encoding="utf-8")
+    return (_FILES / name).read_text(encoding="utf-8")
 
 
 def _digest(text: str) -> str:

@@ -1,11 +1,17 @@
 // The page of a run of solver jobs.
 
+import { seriesChart } from "./chart.js";
+import { Card, el, facts, setProgressTile, setTile, stateMark, tile } from "./elements.js";
+import { TableCard } from "./table.js";
+import { runningTime, setTimeTiles, Timeline } from "./timeline.js";
+import { count, duration, plural, show } from "./values.js";
+
 function jobTone(job) {
   if (job.state === "done") return job.answered ? "good" : "stopped";
   return ["running", "pending"].includes(job.state) ? job.state : "bad";
 }
 
-class JobsView {
+export class JobsView {
   constructor(source) {
     const pick = (job) => ((this.picked = job.id), this.drawTable(), this.fetchDetail());
     this.source = source;

@@ -1,5 +1,9 @@
 // Getting the run, from the server or from the saved report, and keeping the page current.
 
+import { byId, el, fill } from "./elements.js";
+import { JobsView } from "./jobs.js";
+import { StudyView } from "./study.js";
+
 const POLL_MILLISECONDS = 1000;
 const VIEWS = { study: StudyView, jobs: JobsView };
 
@@ -38,10 +42,6 @@ class Source {
 class Page {
   constructor(bundle) {
     Object.assign(this, { source: new Source(bundle), rows: new Map(), revision: "" });
-    matchMedia("(prefers-color-scheme: dark)").onchange = () => {
-      colours.clear();
-      for (const canvas of document.querySelectorAll("canvas")) canvas.chart.draw();
-    };
   }
 
   async poll() {

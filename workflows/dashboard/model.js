@@ -1,8 +1,13 @@
 // What the model of an objective says: the parameters' importance, and slices along them.
 
+import { Chart } from "./chart.js";
+import { Card, el, Picker } from "./elements.js";
+import { parameterScale, Scale } from "./scale.js";
+import { extent, isNumber, show } from "./values.js";
+
 const MOST_SLICES = 12;
 
-class ModelCards {
+export class ModelCards {
   constructor(view) {
     const pickers = ["Objective", "Objective of the slices"].map((label, i) => new Picker(label, () => this.choose(pickers[i].key)));
     Object.assign(this, { view, pickers, models: null });

@@ -1,14 +1,14 @@
 // Parallel coordinates. Dragging along an axis selects the trials in that range.
 
+import { Chart, meritColour, meritKey } from "./chart.js";
+import { Card, colourKey, el } from "./elements.js";
+import { count, extent, plural, thin } from "./values.js";
+
 const MOST_LINES = 1200;
 /** Where a line crosses the axis of a parameter that its trial does not have. */
 const INACTIVE_Y = 304;
 
-/** The scale of a parameter. Trials hold a categorical's value as an index into its labels. */
-const parameterScale = (p, pad = 0) =>
-  new Scale([p.low, p.high], { log: p.log, whole: p.type === "integer", labels: p.labels, pad });
-
-class ParallelCoordinates extends Card {
+export class ParallelCoordinates extends Card {
   constructor(onSelect) {
     const clear = el("button.link", { hidden: true, onclick: () => (this.ranges.clear(), onSelect()) }, "Clear selection");
     super("parallel", "Parallel coordinates", 8, clear);
@@ -42,7 +42,7 @@ class ParallelCoordinates extends Card {
       ? `${count(chosen.length)} of ${plural(completed.length, "completed trial")} selected.`
       : "Drag along an axis to select.";
     const some = drawn.length < chosen.length && " The best and a sample are drawn.";
-    const others = key(["infeasible", infeasible.length && "infeasible"], ["bad", failed.length && "failed"]);
+    const others = colourKey(["infeasible", infeasible.length && "infeasible"], ["bad", failed.length && "failed"]);
     this.set([leaders.size > 0 && meritKey(several ? "front" : "best"), others, hint, some], this.scroller);
     this.chart.node.style.minWidth = `${72 * this.axes.length}px`;
     this.chart.show(axes.some((axis) => axis.when) ? INACTIVE_Y + 18 : 290, (chart) => {

@@ -1,5 +1,10 @@
 // The plots of a tuning run's metrics: one over time, and any two against each other.
 
+import { Chart } from "./chart.js";
+import { Card, colourKey, el, Picker, Switch } from "./elements.js";
+import { parameterScale, Scale } from "./scale.js";
+import { aim, count, extent, isNumber } from "./values.js";
+
 /** Whether values are best seen on a log scale, if they can be. */
 function offerLog(toggle, [low, high], suits) {
   const positive = low > 0 && low <= high;
@@ -7,7 +12,7 @@ function offerLog(toggle, [low, high], suits) {
 }
 
 /** A scale for a metric on which a few very bad trials do not flatten all the others. */
-function metricScale(metric, { completed, leaders }, { log, pad }) {
+export function metricScale(metric, { completed, leaders }, { log, pad }) {
   const values = completed.map(metric.get).filter(isNumber);
   if (log || !metric.sign || !values.length) return new Scale(extent(values), { log, pad });
   values.sort((a, b) => metric.sign * (a - b));
@@ -33,7 +38,7 @@ function markCompleted(chart, trial, x, y, crowded) {
 }
 
 /** One metric of each trial, and for an objective the best feasible value so far. */
-class HistoryCard extends Card {
+export class HistoryCard extends Card {
   constructor(view, onChange) {
     const controls = { picker: new Picker("Metric", onChange), xSwitch: new Switch(onChange), ySwitch: new Switch(onChange) };
     super("history", "", 8, Object.values(controls).map((control) => control.node));
@@ -58,7 +63,7 @@ class HistoryCard extends Card {
     const measured = completed.filter((trial) => isNumber(metric.get(trial)));
     if (!measured.length) return this.empty("No trial has a finite value for this metric.");
     const shown = [...measured, ...failed].sort((a, b) => at(a) - at(b));
-    const hints = key(["best", metric.sign && view.leaders.size && "best"], ["good", view.leaders.size && "trial"], ["infeasible", infeasible.length && "infeasible"], ["bad", failed.length && "failed"]);
+    const hints = colourKey(["best", metric.sign && view.leaders.size && "best"], ["good", view.leaders.size && "trial"], ["infeasible", infeasible.length && "infeasible"], ["bad", failed.length && "failed"]);
     this.set([hints, measured.some((trial) => !onScale(scale, metric.get(trial))) && "Triangles are off the scale."], this.chart.node);
     this.chart.show(290, (chart) => {
       const x = new Scale([timed ? 0 : at(shown[0]), at(shown.at(-1))], { time: timed, whole: !timed, pad: 0.01 });
@@ -92,7 +97,7 @@ class HistoryCard extends Card {
 }
 
 /** Any metric or parameter against any other. With several objectives it opens on their front. */
-class ScatterCard extends Card {
+export class ScatterCard extends Card {
   constructor(view) {
     const redraw = () => this.draw();
     const sides = ["x", "y"].map((name) => ({ name, picker: new Picker(`${name} axis`, redraw), toggle: new Switch(redraw) }));
@@ -117,7 +122,7 @@ class ScatterCard extends Card {
     const [x, y] = [this.axis(this.sides[0], metrics[1]), this.axis(this.sides[1], metrics[0])];
     const shown = completed.filter((trial) => isNumber(x.get(trial)) && isNumber(y.get(trial)));
     if (!shown.length) return this.empty(completed.length ? "No trial has both of these." : "Waiting for the first result.");
-    const hints = key(["best", leaders.size && (several ? "front" : "best")], ["good", leaders.size && "trial"], ["infeasible", view.infeasible.length && "infeasible"]);
+    const hints = colourKey(["best", leaders.size && (several ? "front" : "best")], ["good", leaders.size && "trial"], ["infeasible", view.infeasible.length && "infeasible"]);
     this.set([hints, shown.length < completed.length && `${count(completed.length - shown.length)} lack one of these.`], this.chart.node);
     const label = ({ name, sign }) => (sign ? `${name} (${aim(sign)})` : name);
     this.chart.show(290, (chart) => {

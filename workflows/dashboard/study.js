@@ -1,11 +1,19 @@
 // The page of a tuning run.
 
+import { Chart, meritColour, meritKey, seriesChart } from "./chart.js";
+import { Card, colourKey, el, facts, openDialog, setProgressTile, setTile, stateMark, Switch, tile } from "./elements.js";
+import { ModelCards } from "./model.js";
+import { ParallelCoordinates } from "./parallel.js";
+import { HistoryCard, metricScale, ScatterCard } from "./plots.js";
+import { parameterScale, Scale } from "./scale.js";
+import { TableCard } from "./table.js";
+import { runningTime, setTimeTiles, Timeline } from "./timeline.js";
+import { aim, count, duration, extent, groupBy, isNumber, plural, show, thin } from "./values.js";
+
 const MOST_PARAMETERS = 30;
 const TRIAL_TONES = { completed: "good", failed: "bad", stopped: "stopped", running: "running", pending: "pending" };
 
-const aim = (sign) => (sign > 0 ? "lower is better" : "higher is better");
-
-class StudyView {
+export class StudyView {
   constructor(source) {
     const pick = (trial) => this.openTrial(trial);
     this.source = source;
@@ -220,8 +228,8 @@ class StudyView {
     const some = curves.length < all ? ` ${curves.length} of ${count(all)} are drawn: the running, the best and the latest.` : "";
     const known = curves.map(([id, points]) => [this.numbered.get(id), points]).filter(([trial]) => trial);
     const any = (state) => known.some(([trial]) => trial.state === state) && state;
-    const states = key(...["running", "stopped", "failed"].map((state) => [TRIAL_TONES[state], any(state)]));
-    const broken = key(["infeasible", known.some(([trial]) => trial.broken) && "infeasible"]);
+    const states = colourKey(...["running", "stopped", "failed"].map((state) => [TRIAL_TONES[state], any(state)]));
+    const broken = colourKey(["infeasible", known.some(([trial]) => trial.broken) && "infeasible"]);
     this.curves.set([any("completed") && meritKey(this.several ? "front" : "best"), broken, states, some], this.curvesChart.node);
     const height = (trial) => (trial.state === "running" ? 0.999 : (trial.merit ?? -1));
     known.sort(([a], [b]) => height(a) - height(b));

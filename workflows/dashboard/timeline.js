@@ -1,5 +1,10 @@
 // When and where the rows of a run (trials or jobs) ran.
 
+import { Chart } from "./chart.js";
+import { Card, setTile, Switch } from "./elements.js";
+import { Scale } from "./scale.js";
+import { ascending, count, duration, groupBy } from "./values.js";
+
 /** A gap this long, in seconds, is a pause even if nothing tells that the run was resumed. */
 const PAUSE = 300;
 
@@ -7,7 +12,7 @@ const PAUSE = 300;
  * Gives each row that ran a `from` and a `to`, in seconds of the run with pauses left out.
  * `starts` are the times at which the run began or was resumed, as far as they are known.
  */
-function runningTime(rows, now, starts = []) {
+export function runningTime(rows, now, starts = []) {
   const end = (row) => row.finished ?? (row.tone === "running" ? Math.max(now, row.started) : null);
   const ran = rows.filter((row) => row.started != null && end(row) != null);
   ran.sort((a, b) => a.started - b.started);
@@ -41,7 +46,7 @@ function busyShare({ lanes, elapsed }) {
   return elapsed && present ? busy / present : null;
 }
 
-function setTimeTiles(timeTile, workerTile, clock, noun) {
+export function setTimeTiles(timeTile, workerTile, clock, noun) {
   const lengths = clock.ran.filter((row) => row.finished != null).map((row) => row.to - row.from).sort(ascending);
   const median = lengths.length ? `A typical ${noun} takes ${duration(lengths[lengths.length >> 1])}` : "";
   setTile(timeTile, "Running time", clock.ran.length ? duration(clock.elapsed) : "–", median);
@@ -50,7 +55,7 @@ function setTimeTiles(timeTile, workerTile, clock, noun) {
   setTile(workerTile, "Workers", clock.lanes.length ? count(clock.lanes.length) : "–", busy);
 }
 
-class Timeline extends Card {
+export class Timeline extends Card {
   constructor(describe, pick) {
     const span = new Switch(() => this.update(this.clock));
     super("timeline", "Worker timeline", 12, span.node);
