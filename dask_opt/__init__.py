@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from dask_opt._checks import check_vector as check_vector
     from dask_opt._display import Summarized as Summarized
     from dask_opt._display import abbreviate as abbreviate
+    from dask_opt._display import html_text as html_text
     from dask_opt._display import shorten as shorten
     from dask_opt._environment import user_environment as user_environment
     from dask_opt._errors import InputError, MissingExtraError

@@ -14,6 +14,8 @@ from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
     from dask_opt.storage.runs import JobRecord
+    from dask_opt.workflows._notebook import display as display
+    from dask_opt.workflows._notebook import in_notebook as in_notebook
     from dask_opt.workflows._options import RunKeywords as RunKeywords
     from dask_opt.workflows._options import RunOptions as RunOptions
     from dask_opt.workflows._options import debug_enabled as debug_enabled
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
     from dask_opt.workflows._progress import Progress as Progress
     from dask_opt.workflows._thinning import ThinnedHistory as ThinnedHistory
     from dask_opt.workflows.cluster import ClusterError
-    from dask_opt.workflows.dashboard import save_report
+    from dask_opt.workflows.dashboard import save_report, show_report
     from dask_opt.workflows.jobs import JobsResult
     from dask_opt.workflows.scaling import scale, spectral
     from dask_opt.workflows.sdp import solve_sdp
@@ -45,6 +47,7 @@ __all__ = [
     "current_trial",
     "save_report",
     "scale",
+    "show_report",
     "solve_sdp",
     "spectral",
     "tune",

@@ -44,7 +44,7 @@ def dashboard(
 
 def _serve(directory: Path, options: RunOptions) -> None:
     from dask_opt.workflows.cluster import connect
-    from dask_opt.workflows.dashboard import find_run, serve_dashboard
+    from dask_opt.workflows.dashboard import find_run, print_address, serve_dashboard
 
     directory, link = find_run(directory), None
     if options.scheduler is not None:
@@ -54,7 +54,8 @@ def _serve(directory: Path, options: RunOptions) -> None:
     with serve_dashboard(directory, address, link) as server:
         server.feed.run()  # A damaged run is refused here, and not only in the browser.
         with suppress(KeyboardInterrupt):
-            print_message(f"Dashboard: {server.url}\nPress Ctrl-C to stop.")
+            print_address(server)
+            print_message("Press Ctrl-C to stop.")
             if options.json:
                 print_json({"url": server.url})
             while True:

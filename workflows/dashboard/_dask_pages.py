@@ -24,11 +24,14 @@ _VIEWS = re.compile(
 _PASSED_HEADERS = re.compile(r"accept.*|if-.*|upgrade|sec-websocket-.*", re.IGNORECASE)
 
 
-def find_dask_link(client: Any) -> str | None:
-    """The address of Dask's status page, or None. A run never fails for want of it."""
+def find_dask_link(client: Any, *, local: bool = False) -> str | None:
+    """The address of Dask's status page, or None. A run never fails for want of it.
+
+    Our `local` cluster refuses a proxy's requests, so the user's template is not for it.
+    """
     link = ""
     with suppress(Exception):  # Dask fills the user's template from the environment.
-        link = client.dashboard_link or ""
+        link = "" if local else client.dashboard_link or ""
     if link.startswith(("http://", "https://")) and not _upstream(link):
         return link
     with suppress(Exception):

@@ -92,7 +92,7 @@ class RunFeed:
         ids = [row["id"] for row in snapshot.rows if str(row["id"]) == name]
         return {key: value for found in snapshot.details(ids) for key, value in found.items()}
 
-    def bundle(self, *, ended: bool = False) -> Json:
+    def bundle(self, *, ended: bool = False, detail_bytes: int | None = None) -> Json:
         """All that the page can ask for, up to date. The run has `ended` if its driver says so."""
         with self._lock:
             self._refresh(not ended and is_locked(self.directory))
@@ -101,7 +101,7 @@ class RunFeed:
         for key, detail in zip(
             snapshot.by_interest, snapshot.details(snapshot.by_interest), strict=True
         ):
-            if (size := size + len(to_json(detail))) > DETAIL_BYTES:
+            if (size := size + len(to_json(detail))) > (detail_bytes or DETAIL_BYTES):
                 break
             details.append([key, detail])
         parts = {name: self._compute(name, allow_stale=False) for name in snapshot.parts}

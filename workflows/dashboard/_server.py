@@ -20,6 +20,7 @@ from dask_opt.workflows.cluster import is_loopback, is_trusted_request
 from dask_opt.workflows.dashboard import _dask_pages
 from dask_opt.workflows.dashboard._feed import RunFeed, to_json
 from dask_opt.workflows.dashboard._page import render_page
+from dask_opt.workflows.dashboard._proxy import PROXY_KEY, proxy_url, without_key
 
 #: The same from run to run if it is free, so that an open tab or a tunnel keeps working.
 USUAL_PORT = 8790
@@ -43,6 +44,10 @@ class DashboardServer(socketserver.ThreadingTCPServer):
     def url(self) -> str:
         host = socket.gethostname() if self.host in ("0.0.0.0", "::") else self.host
         return f"http://{f'[{host}]' if ':' in host else host}:{self.server_address[1]}/"
+
+    @property
+    def proxy_url(self) -> str | None:
+        return proxy_url(self.host, self.server_address[1])
 
     @property
     def dask_link(self) -> str | None:
@@ -101,8 +106,15 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 60
 
     def do_GET(self) -> None:
-        if not is_trusted_request(self.headers["Host"], self.headers["Origin"], self.server.host):
-            advice = f"This page is served only under its own address, {self.server.url}"
+        if (path := without_key(self.path)) is not None:
+            if not path.startswith("/"):
+                return self._redirect(f"{PROXY_KEY}/")  # Else its relative links lose the key.
+            self.path = path
+        elif not is_trusted_request(self.headers["Host"], self.headers["Origin"], self.server.host):
+            advice = (
+                f"This page is served only under its own address, {self.server.url}\n"
+                "Behind JupyterHub or another proxy, open the whole link that the run printed."
+            )
             return self._send(advice, "text/plain", HTTPStatus.FORBIDDEN)
         try:
             self._route()
@@ -154,6 +166,12 @@ class _Handler(BaseHTTPRequestHandler):
         self.send_header("Cross-Origin-Resource-Policy", "same-origin")
         self.end_headers()
         self.wfile.write(body)
+
+    def _redirect(self, location: str) -> None:
+        self.send_response(HTTPStatus.FOUND)
+        self.send_header("Location", location)
+        self.send_header("Content-Length", "0")
+        self.end_headers()
 
     def log_message(self, format: str, *args: Any) -> None:
         pass

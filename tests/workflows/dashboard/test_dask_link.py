@@ -30,3 +30,4 @@ def test_the_link_leads_to_where_the_pages_listen(split, template, expected):
     client, port = split
     with dask.config.set({"distributed.dashboard.link": template}):
         assert find_dask_link(client) == expected.format(port=port)
+        assert find_dask_link(client, local=True) == f"http://127.0.0.1:{port}/status"

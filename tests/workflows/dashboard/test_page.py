@@ -1,5 +1,6 @@
 """The page in headless Chromium."""
 
+import re
 import shutil
 import socket
 import time
@@ -10,9 +11,10 @@ import pytest
 
 from dask_opt.bayes import Real
 from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows.dashboard import save_report
+from dask_opt.workflows.dashboard import _inline, live_dashboard, save_report, show_report
 from dask_opt.workflows.dashboard._server import serve_dashboard
 from dask_opt.workflows.jobs import Job, run_jobs
+from tests.workflows.dashboard.proxy import PREFIX, hub
 from tests.workflows.dashboard.runs import MARKUP, write_jobs, write_metrics_study, write_study
 from tests.workflows.processes import wait_until
 
@@ -41,7 +43,7 @@ def page(browser):
         page = context.new_page()
         page.on("pageerror", lambda error: faults.append(error.stack))
         page.on("dialog", lambda dialog: faults.append(dialog.message))
-        local = ("http://127.0.0.1:", "file:", "data:")
+        local = ("http://127.0.0.1:", "http://hub.localhost:", "file:", "data:")
         page.on("request", lambda r: r.url.startswith(local) or faults.append(r.url))
         yield page
     assert faults == []
@@ -138,6 +140,44 @@ def test_a_saved_report_works_offline_and_keeps_markup_as_text(page, tmp_path):
     page.click("#failures >> text=trial 9")
     expect(page.locator("#dialog")).to_contain_text(f"log of {MARKUP}")
     assert page.locator("#injected").count() == 0
+
+
+def test_the_printed_link_opens_the_page_and_dasks_behind_a_hub(
+    page, client, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setenv("JUPYTERHUB_SERVICE_PREFIX", PREFIX)
+    write_study(tmp_path, 20)
+    with hub() as origin, live_dashboard(tmp_path, client, RunOptions(dashboard="0")):
+        link = re.search(r"Dashboard: (\S+)", capsys.readouterr().err)[1]
+        page.goto(origin + link.rstrip("/"))
+        expect(page.locator("#importance")).to_contain_text("rate")
+        page.click("#failures >> text=trial 9")
+        expect(page.locator("#dialog")).to_contain_text("log of momentum")
+        page.keyboard.press("Escape")
+        with page.expect_download() as saved:
+            page.click("text=Save report")
+        assert "made-up" in saved.value.path().read_text()
+        with page.expect_popup() as opened:
+            page.click("text=Dask workers")
+        expect(opened.value.get_by_text("worker-1").first).to_be_visible()
+        opened.value.close()
+        page.goto("about:blank")
+
+
+def test_a_report_in_a_cell_works_offline_and_apart_from_the_notebook(page, tmp_path, monkeypatch):
+    shown = []
+    monkeypatch.setattr(_inline, "in_notebook", lambda: True)
+    monkeypatch.setattr(_inline, "display", lambda text, markup: shown.append(markup))
+    write_study(tmp_path, 20, name=MARKUP, odd_name=MARKUP)
+    show_report(tmp_path)
+    page.context.set_offline(True)
+    page.set_content(shown[0])
+    report = page.frame_locator("iframe")
+    expect(report.locator("#name")).to_have_text(MARKUP)
+    report.locator("#failures >> text=trial 9").click()
+    expect(report.locator("#dialog")).to_contain_text(f"log of {MARKUP}")
+    assert page.locator("body *").count() == 1
+    assert page.frames[1].evaluate("[origin, typeof Chart]") == ["null", "undefined"]
 
 
 def open_metrics_report(page, directory, objectives, constraints):

@@ -7,14 +7,17 @@ import urllib.error
 import urllib.request
 from dataclasses import replace
 
+import dask
 import pytest
 
+from dask_opt import InputError
 from dask_opt.storage.runs._lock import lock_directory
 from dask_opt.storage.runs._study_writer import StudyWriter
 from dask_opt.storage.runs._trial import TrialState
 from dask_opt.workflows._options import RunOptions
-from dask_opt.workflows.dashboard import _feed, live_dashboard
+from dask_opt.workflows.dashboard import _feed, live_dashboard, show_report
 from dask_opt.workflows.dashboard._feed import RunFeed
+from dask_opt.workflows.dashboard._proxy import PROXY_KEY, proxy_url
 from dask_opt.workflows.dashboard._server import serve_dashboard
 from tests.workflows.dashboard.runs import write_jobs, write_study
 from tests.workflows.processes import python_process, wait_until
@@ -45,6 +48,47 @@ def test_it_listens_on_loopback_and_answers_only_under_its_own_name(server):
         status, text = fetch(f"{server.url}api/run", Host=f"{name}:{port}")
         assert status == 403 and "made-up" not in text
     assert fetch(f"{server.url}api/run", Origin="http://other.example")[0] == 403
+
+
+def test_under_another_name_it_answers_only_with_the_key_of_its_link(server):
+    proxied = {"Host": "hub.example", "X-Forwarded-Prefix": "/user/me/proxy/8790"}
+    assert "made-up" in fetch(f"{server.url}{PROXY_KEY}/api/run", **proxied)[1]
+    for start in ("", f"{PROXY_KEY[:-1]}/", f"{'0' * len(PROXY_KEY)}/"):
+        status, text = fetch(f"{server.url}{start}api/run", **proxied)
+        assert status == 403 and "the whole link" in text and PROXY_KEY not in text
+
+
+DIRECT = "{scheme}://{host}:{port}/status"
+HUB = {"JUPYTERHUB_SERVICE_PREFIX": "/user/me/"}
+
+
+@pytest.mark.parametrize(
+    ("template", "environment", "expected"),
+    [
+        (DIRECT, {}, None),
+        (DIRECT, HUB, "/user/me/proxy/8790/"),
+        (DIRECT, HUB | {"JUPYTERHUB_PUBLIC_URL": "https://h/u/"}, "https://h/u/proxy/8790/"),
+        ("{JUPYTERHUB_SERVICE_PREFIX}ports/{port}/status", HUB, "/user/me/ports/8790/"),
+        ("{JUPYTERHUB_SERVICE_PREFIX}proxy/{port}/status", {}, None),
+        ("https://h/proxy/{host}:{port}/status", {}, "https://h/proxy/127.0.0.1:8790/"),
+        ("https://h/gateway/status", HUB, "/user/me/proxy/8790/"),
+        ("{unclosed/{port}/status", {}, None),
+    ],
+)
+def test_the_link_follows_dasks_template_or_else_the_hub(
+    monkeypatch, template, environment, expected
+):
+    monkeypatch.setattr(os, "environ", environment)
+    with dask.config.set({"distributed.dashboard.link": template}):
+        assert proxy_url("127.0.0.1", 8790) == (expected and f"{expected}{PROXY_KEY}/")
+        assert proxy_url("127.0.0.2", 8790) is None
+
+
+def test_an_inline_report_needs_a_run_and_a_notebook(server):
+    with pytest.raises(InputError, match="a JobsResult or a path, not int"):
+        show_report(3)
+    with pytest.raises(InputError, match="Elsewhere, save_report"):
+        show_report(server.feed.directory)
 
 
 def test_it_only_reads_and_serves_no_files(server):
