@@ -24,6 +24,7 @@ MODULES = [
     "dask_opt.workflows.objectives",
     "dask_opt.workflows.optuna",
     "dask_opt.workflows.ppo",
+    "dask_opt.workflows.sklearn",
 ]
 
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dask_opt.workflows.cluster._health import worker_count as worker_count
     from dask_opt.workflows.cluster._local_cluster import local_worker_count as local_worker_count
     from dask_opt.workflows.cluster._local_cluster import parse_memory_limit as parse_memory_limit
+    from dask_opt.workflows.cluster._local_cluster import thread_environment as thread_environment
     from dask_opt.workflows.cluster._pickled_call import PickledCall as PickledCall
     from dask_opt.workflows.cluster._restarts import OutlivedWorkers as OutlivedWorkers
     from dask_opt.workflows.cluster._restarts import RestartLimit as RestartLimit
