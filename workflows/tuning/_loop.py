@@ -67,6 +67,7 @@ class TuningLoop:
         if found := self._failures.next_check():
             check, original = found
             self._runner.submit(check, trial_seed(self._search.seed, original), None)
+            self._runner.send()
         return self._failures.suspects_outage
 
     def _submit_trials(self) -> None:
@@ -75,6 +76,7 @@ class TuningLoop:
             trial = search.waiting.popleft()
             self._runner.submit(trial, trial_seed(search.seed, trial.number), search.stopper.rule())
             self._failures.on_submit(trial)
+        self._runner.send()
 
     def _ask_for_points(self) -> None:
         if self._proposal:

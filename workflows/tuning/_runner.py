@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import operator
 import queue
 import time
 import uuid
@@ -24,6 +25,7 @@ from dask_opt.workflows.cluster import (
     ensure_connected,
     worker_count,
 )
+from dask_opt.workflows.tuning._throttle import Throttle
 from dask_opt.workflows.tuning.worker import (
     EXIT_SECONDS,
     CleanupPlugin,
@@ -45,6 +47,9 @@ _MOST_SUBMISSIONS = 8
 _MOST_STARTS = 4
 #: Progress alone is passed on this often, since each write to the study waits for the disk.
 _PROGRESS_SECONDS = 0.25
+#: While trials queue for the workers, results are fetched this often at most. Those that come
+#: together share one request to the scheduler, and one commit.
+_FETCH_SECONDS = 0.025
 #: Errors of a task that another try may not meet.
 _TRANSIENT = (
     KilledWorker
@@ -98,6 +103,7 @@ class TrialRunner:
         self._token = uuid.uuid4().hex
         self._name = f"dask-opt-{self._token}"
         self._submitted: dict[int, _SubmittedTrial] = {}
+        self._unsent: list[_SubmittedTrial] = []
         self._events: queue.SimpleQueue[_Event] = queue.SimpleQueue()
         self._errors: list[_TaskError] = []
         self._slots, self._counted_at = 1, -math.inf
@@ -107,6 +113,9 @@ class TrialRunner:
         self.demand = Demand(client, resources)
         self._changed: dict[int, Trial] = {}
         self._collected_at = -math.inf
+        #: The tasks that have not ended. Only the client's loop changes it.
+        self._tasks = 0
+        self._fetches = Throttle(_FETCH_SECONDS)
         self._outcomes = OutcomeReceiver(objective.folders)
 
     def __enter__(self) -> Self:
@@ -150,8 +159,8 @@ class TrialRunner:
     def slots(self) -> int:
         """How many trials the cluster can run at once, as of the last second."""
         if not self._resources:
-            return worker_count(self._client)
-        if time.monotonic() - self._counted_at >= 1:
+            self._slots = worker_count(self._client)
+        elif time.monotonic() - self._counted_at >= 1:
             slots = self._client.run_on_scheduler(count_slots, self._resources)
             if self._slots and not slots:
                 print_message(
@@ -161,10 +170,31 @@ class TrialRunner:
         return self._slots
 
     def submit(self, trial: Trial, seed: int, rule: StoppingRule | None) -> None:
+        """Take on a trial. It goes to the cluster with the next `send`."""
         task = TrialTask(self._name, trial, seed, rule, self._deadline)
         name = f"{self._name}-{trial.number}-{trial.attempts}"
         self._submitted[trial.number] = submitted = _SubmittedTrial(task, name)
-        self._send(submitted)
+        self._unsent.append(submitted)
+
+    def send(self) -> None:
+        """Send the new trials as one graph, which costs Dask far less than one each."""
+        batch, self._unsent = self._unsent, []
+        if not batch:
+            return
+        for submitted in batch:
+            submitted.submissions, submitted.ended = submitted.submissions + 1, False
+        futures = self._client.map(
+            operator.call,
+            [self._restarts.guard(each.name, each.task.execute) for each in batch],
+            key=[self._key(each) for each in batch],
+            resources=self._resources or None,
+            fifo_timeout="0 ms",
+            pure=False,
+        )
+        assert self._client.loop is not None
+        for submitted, future in zip(batch, futures, strict=True):
+            submitted.future = future
+            self._client.loop.add_callback(self._fetch, submitted)
 
     def wake(self) -> None:
         """End a wait in `collect`. Any thread may call it."""
@@ -208,7 +238,8 @@ class TrialRunner:
                 message = f"the cluster cannot run trial {lost.number}: {error!r}"
                 raise ClusterError(message) from error
             else:
-                self._send(submitted)
+                self._unsent.append(submitted)
+        self.send()
 
     def _fail(self, submitted: _SubmittedTrial, reason: str) -> None:
         self._events.put(replace(submitted.task.trial, state=TrialState.FAILED, reason=reason))
@@ -240,29 +271,29 @@ class TrialRunner:
             curve=event.curve,
         )
 
-    def _send(self, submitted: _SubmittedTrial) -> None:
-        submitted.submissions, submitted.ended = submitted.submissions + 1, False
+    def _key(self, submitted: _SubmittedTrial) -> tuple[str, int, int, int]:
         trial = submitted.task.trial
-        submitted.future = self._client.submit(
-            self._restarts.guard(submitted.name, submitted.task.execute),
-            key=(f"trial-{self._token}", trial.number, trial.attempts, submitted.submissions),
-            resources=self._resources or None,
-            fifo_timeout="0 ms",
-        )
-        assert self._client.loop is not None
-        self._client.loop.add_callback(self._fetch, submitted)
+        return f"trial-{self._token}", trial.number, trial.attempts, submitted.submissions
 
     async def _fetch(self, submitted: _SubmittedTrial) -> None:
         """Runs on the client's loop, so that a result lost with its worker blocks no other."""
         future = submitted.future
         try:
-            await future.exception()
-            # The worker can be refilled now, a round trip before the result is here.
+            await self._wait_for_end(future)
             submitted.ended = True
-            self.wake()
+            if is_slot_free := self._tasks < self._slots:
+                self.wake()  # It can be refilled now, a round trip before the result is here.
+            await self._fetches.wait(urgent=is_slot_free)
             self._events.put(await future)
         except (Exception, asyncio.CancelledError) as error:
             self._events.put(_TaskError(submitted.task.trial.number, error))
+
+    async def _wait_for_end(self, future: Any) -> None:
+        self._tasks += 1
+        try:
+            await future.exception()
+        finally:
+            self._tasks -= 1
 
     def _register_pool(self) -> None:
         for last in (False, False, True):
