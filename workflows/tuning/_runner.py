@@ -49,7 +49,7 @@ _MOST_STARTS = 4
 _PROGRESS_SECONDS = 0.25
 #: While trials queue for the workers, results are fetched this often at most. Those that come
 #: together share one request to the scheduler, and one commit.
-_FETCH_SECONDS = 0.025
+_FETCH_SECONDS = 0.05
 #: Errors of a task that another try may not meet.
 _TRANSIENT = (
     KilledWorker
@@ -154,7 +154,7 @@ class TrialRunner:
     @property
     def started(self) -> int:
         """How many of them a worker has begun."""
-        return sum(submitted.starts > 0 for submitted in self._submitted.values())
+        return sum(each.ended or each.starts > 0 for each in self._submitted.values())
 
     def slots(self) -> int:
         """How many trials the cluster can run at once, as of the last second."""

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from dask_opt.workflows.tuning.worker._child_process import describe_exit
@@ -44,6 +45,7 @@ class Command:
         reader = LastResult() if self.pattern is None else PatternResult(self.pattern)
         with subprocess.Popen(
             [_program(program), *arguments],
+            executable=_find_program(_program(program)),
             stdout=subprocess.PIPE,
         ) as process:
             try:
@@ -60,7 +62,13 @@ class Command:
 
 
 def _program(word: str) -> str:
-    return sys.executable if word == "python" and not shutil.which(word) else word
+    return sys.executable if word == "python" and not _find_program(word) else word
+
+
+@lru_cache
+def _find_program(word: str) -> str | None:
+    """As a shell does, search the path only once for each program."""
+    return shutil.which(word)
 
 
 def _lines(process: "subprocess.Popen[bytes]") -> Iterator[bytes]:

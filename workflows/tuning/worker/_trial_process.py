@@ -29,6 +29,9 @@ MAX_CURVE_POINTS = 500
 #: Imports do not count towards a trial's timeout. They get this much more than it.
 _LOAD_SECONDS = 300.0
 _CHECK_SECONDS = 0.5
+#: After a trial shorter than this, the next one's start is told only once it has lasted as long.
+#: The message would cost more than such a trial, and be out of date on arrival.
+_BRIEF_SECONDS = 0.02
 #: For a process to end as Python does: to join its threads, and run its exit handlers.
 EXIT_SECONDS = 30.0
 
@@ -80,6 +83,7 @@ class TrialProcess:
     def __init__(self, options: ProcessOptions) -> None:
         self._options = options
         self._child: ChildProcess | None = None
+        self._was_brief = False
         self._aborted = threading.Event()
         self._memory = MemoryWatch(options.memory_limit, options.worker_memory)
         self._claim = DeviceClaim(options.devices) if options.devices else None
@@ -94,7 +98,7 @@ class TrialProcess:
         on_progress: Callable[[float, Curve], None] = lambda started, curve: None,
         shared_folder: str | None = None,
     ) -> Trial:
-        """The finished trial. `on_progress` gets its start time at once, and its curve at times.
+        """The finished trial. `on_progress` gets its start time, and later its curve at times.
 
         Its own folder is below `shared_folder` if that is given, else below that of the options.
         """
@@ -159,7 +163,7 @@ class TrialProcess:
             self._kill_child()
 
     def _kill_child(self) -> None:
-        child, self._child = self._child, None
+        child, self._child, self._was_brief = self._child, None, False
         if child:
             child.close()
 
@@ -201,13 +205,17 @@ class TrialProcess:
         started, clock = time.time(), time.monotonic()
         deadline = clock + (self._options.timeout or math.inf)
         shown: Curve = ()
-        on_progress(started, shown)
+        announce_at = clock + _BRIEF_SECONDS * self._was_brief
         check_at = show_at = clock + _CHECK_SECONDS
         reason = None
         while reason is None:
-            reply, now = child.receive(min(deadline, check_at)), time.monotonic()
+            reply, now = child.receive(min(deadline, check_at, announce_at)), time.monotonic()
             if isinstance(reply, TrialResult):
+                self._was_brief = now - clock < _BRIEF_SECONDS
                 return reply
+            if now >= announce_at:
+                announce_at = math.inf
+                on_progress(started, shown)
             if isinstance(reply, Report) and (curve.last is None or reply.step > curve.last[0]):
                 curve.add((reply.step, reply.value))
             if isinstance(reply, Exited):

@@ -211,6 +211,21 @@ def test_a_curve_is_heard_while_its_trial_runs(python, tmp_path):
     assert python(timeout=60)(code, on_progress=hear).state == "completed"
 
 
+def test_a_start_goes_untold_only_if_the_process_runs_brief_trials(python, monkeypatch):
+    monkeypatch.setattr(_trial_process, "_BRIEF_SECONDS", 600)
+    run, told = python(), []
+    for number, code in enumerate(["pass", "pass", "os._exit(1)", "pass"]):
+        run(code, on_progress=lambda *_, number=number: told.append(number))
+    assert told == [0, 3]
+
+
+def test_a_long_trial_after_a_brief_one_is_heard_to_start(python, tmp_path):
+    run = python(timeout=60)
+    run("pass"), run("pass")
+    code = "while not os.path.exists('heard'): time.sleep(0.02)"
+    assert run(code, on_progress=lambda *_: (tmp_path / "heard").touch()).state == "completed"
+
+
 @pytest.mark.parametrize("value", ["9", "float('nan')"])
 def test_the_stopping_rule_ends_a_trial_through_its_except_clauses(python, value):
     code = f"for step in range(9):\n try: trial.report(step, {value})\n except Exception: pass"
