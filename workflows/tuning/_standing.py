@@ -6,6 +6,8 @@ from dataclasses import replace
 from dask_opt.bayes import Goal
 from dask_opt.storage.runs import Trial, TrialState
 
+_Losses = tuple[float, ...]
+
 
 def judge(goal: Goal, trial: Trial) -> Trial:
     """A trial from a worker, with its value and feasibility, or failed if it lacks a metric."""
@@ -27,8 +29,8 @@ class Standing:
     def __init__(self, goal: Goal, target: dict[str, float], patience: int | None) -> None:
         self._goal, self._patience = goal, patience
         self._target = goal.losses(target) if target else None
-        #: The losses of the feasible trials that none dominates, by number.
-        self._front: dict[int, list[float]] = {}
+        #: The numbers of the feasible trials that none dominates, in order, by their losses.
+        self._front: dict[_Losses, list[int]] = {}
         self._finished: list[int] = []
         self._completed = 0
 
@@ -38,25 +40,27 @@ class Standing:
         self._completed += trial.state == TrialState.COMPLETED
         if not trial.feasible:
             return
-        new = trial.number, self._goal.losses(trial.metrics)
-        if not any(_beats(old, new) for old in self._front.items()):
-            self._front = dict(old for old in self._front.items() if not _beats(new, old))
-            self._front[trial.number] = new[1]
+        new = tuple(self._goal.losses(trial.metrics))
+        if not any(_dominates(old, new) for old in self._front):
+            self._front = {
+                old: ties for old, ties in self._front.items() if not _dominates(new, old)
+            }
+            insort(self._front.setdefault(new, []), trial.number)
 
     @property
     def best_number(self) -> int | None:
-        """With one objective, the number of the best feasible trial."""
-        return next(iter(self._front), None) if self._goal.has_one_objective else None
+        """With one objective, the number of the best feasible trial: of equals, the first."""
+        return min(self._improvements(), default=None) if self._goal.has_one_objective else None
 
     @property
     def reason_to_stop(self) -> str | None:
         """``target``, ``patience`` or None. Patience counts from the first feasible trial on."""
-        for losses in self._front.values() if self._target else ():
+        for losses in self._front if self._target else ():
             # An objective without a target has NaN for it, which no loss exceeds.
             if not any(a > b for a, b in zip(losses, self._target or (), strict=True)):
                 return "target"
         if self._patience and self._front:
-            since = len(self._finished) - bisect_right(self._finished, max(self._front))
+            since = len(self._finished) - bisect_right(self._finished, max(self._improvements()))
             return "patience" if since >= self._patience else None
         return None
 
@@ -65,12 +69,13 @@ class Standing:
         if not self._front:
             return "none feasible yet" if self._completed else None
         if self.best_number is None:
-            return f"{len(self._front)} on the Pareto front"
-        return f"best {self._goal.signs[0] * self._front[self.best_number][0]:.6g}"
+            return f"{sum(map(len, self._front.values()))} on the Pareto front"
+        return f"best {self._goal.signs[0] * min(self._front)[0]:.6g}"
+
+    def _improvements(self) -> list[int]:
+        """A trial that only equals an earlier one is on the front, but has not improved it."""
+        return [ties[0] for ties in self._front.values()]
 
 
-def _beats(first: tuple[int, list[float]], second: tuple[int, list[float]]) -> bool:
-    """Of two trials with equal losses, the earlier wins."""
-    if first[1] == second[1]:
-        return first[0] < second[0]
-    return all(a <= b for a, b in zip(first[1], second[1], strict=True))
+def _dominates(first: _Losses, second: _Losses) -> bool:
+    return first != second and all(a <= b for a, b in zip(first, second, strict=True))

@@ -194,6 +194,7 @@ def tune(
         kernel=None if named else kernel,
         mean_function=mean_function,
     )
+    experiment.check()
     # Nothing tells whether an earlier study had this objective, so only a given `out` resumes.
     fresh = f"tune-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
     return run_experiment(experiment, run, run.directory(fresh))
@@ -219,9 +220,8 @@ def _pack(
 
 
 def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> Study:
-    """Run or resume an experiment in the directory `out`, and print its summary."""
+    """Run or resume a checked experiment in the directory `out`, and print its summary."""
     deadline = time.time() + (experiment.settings.time_budget or math.inf)
-    experiment.check()
     notify = print_message if options.progress else lambda text: None
     imported = imports_of(experiment).read(experiment.space, experiment.goal, notify)
     with claim_directory(out, "tune"), StudyWriter(out) as writer:
