@@ -93,6 +93,9 @@ def record_random_draws(monkeypatch):
 
 @pytest.mark.parametrize("way", ["set", "function", "only when broken", "many"])
 def test_it_finds_the_best_feasible_point(way):
+    if way != "function" and not hasattr(optuna.Trial, "set_constraint"):
+        pytest.skip("Trial.set_constraint came with Optuna 5.1")
+
     def objective(trial):
         value, excess = bowl(trial), trial.params["x"] + 0.5
         for index in range(21 if way == "many" else 0):
