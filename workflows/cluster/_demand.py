@@ -86,11 +86,11 @@ class _DemandPlugin(SchedulerPlugin):
             self._scheduler.remove_plugin(_PLUGIN_NAME)
 
     def _answer_with(self, target: Any) -> None:
-        self._scheduler.adaptive_target = self._scheduler.handlers["adaptive_target"] = target
+        self._scheduler.handlers["adaptive_target"] = self._scheduler.adaptive_target = target
 
-    def _target(self, target_duration: Any = None) -> int:
+    def _target(self, *args: Any, **options: Any) -> int:
         wanted = sum(self._workers_for(*demand) for demand in self.demands.values())
-        return max(int(self._dask_target(target_duration=target_duration)), wanted)
+        return max(int(self._dask_target(*args, **options)), wanted)
 
     def _workers_for(self, tasks: int, resources: dict[str, float]) -> int:
         """New workers are taken to be like the present ones, or else to run one task each."""
