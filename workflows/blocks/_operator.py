@@ -89,16 +89,24 @@ class ClusterOperator:
     def _run_graph(
         self, name: str, count: int, call: PickledCall, combine: PickledCall | None = None
     ) -> list[Any]:
-        workers = dict(sorted(self._workers.items())[:count])
-        graph = PassGraph(name, call, deal(count, tuple(workers.values()) or (1,)), list(workers))
-        if combine is not None:
-            graph.reduce(combine)
-        self.traffic += call.nbytes
-        futures = graph.submit(self._client)
-        # Dask's client waits 10 ms between messages. So the last sum is let go only now, or the
-        # message that frees it would delay this graph.
-        self._last_sum = [] if combine is None else futures
-        return gather(self._client, futures)
+        from dask_opt.workflows.cluster import RestartWatch, StrandedTasks
+
+        restarts = RestartWatch(self._client)
+        while True:
+            workers = dict(sorted(self._workers.items())[:count])
+            shares = deal(count, tuple(workers.values()) or (1,))
+            graph = PassGraph(name, call, shares, list(workers))
+            if combine is not None:
+                graph.reduce(combine)
+            self.traffic += call.nbytes
+            futures = graph.submit(self._client)
+            # Dask's client waits 10 ms between messages. So the last sum is let go only now, or
+            # the message that frees it would delay this graph.
+            self._last_sum = [] if combine is None else futures
+            restarts.follow(graph.keys, preferred=workers)
+            with suppress(StrandedTasks):
+                return gather(self._client, futures, restarts)
+            self._find_workers()
 
     @contextmanager
     def cached_blocks(self) -> Iterator[None]:

@@ -33,6 +33,10 @@ class PassGraph:
             for worker, blocks in enumerate(share.of_each_worker())
         ]
 
+    @property
+    def keys(self) -> list[Key]:
+        return list(self._tasks)
+
     def reduce(self, combine: PickledCall) -> None:
         """Have the workers combine their results, those of neighbours first, until one is left."""
 

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from dask_opt.workflows.cluster._pickled_call import PickledCall as PickledCall
     from dask_opt.workflows.cluster._restarts import OutlivedWorkers as OutlivedWorkers
     from dask_opt.workflows.cluster._restarts import RestartLimit as RestartLimit
+    from dask_opt.workflows.cluster._restarts import RestartWatch as RestartWatch
+    from dask_opt.workflows.cluster._restarts import StrandedTasks as StrandedTasks
     from dask_opt.workflows.cluster._trusted_hosts import is_loopback as is_loopback
     from dask_opt.workflows.cluster._trusted_hosts import is_trusted_request as is_trusted_request
 else:

@@ -22,9 +22,13 @@ from dask_opt.workflows.cluster._pickled_call import PickledCall
 if TYPE_CHECKING:
     from distributed import Client
 
+    from dask_opt.workflows.cluster._restarts import RestartWatch
+
 
 CONNECT_SECONDS = 10.0
 _START_SECONDS = 300.0
+#: Work that is shorter than this ends before a worker could start or retire for it.
+_LOOK_SECONDS = 1.0
 
 
 @contextmanager
@@ -58,17 +62,26 @@ def cluster_map(client: Client) -> Map:
     def map_on_cluster(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         from dask.utils import funcname
 
+        from dask_opt.workflows.cluster._restarts import OutlivedWorkers, RestartWatch
+
         call = PickledCall(function)
         # `partial` hides an item from Dask, which might take it for a task or a key.
         calls = [partial(call.run, item) for item in items]
         prefix = f"{funcname(function).strip('_<>')}-{uuid.uuid4().hex}"
         keys = [f"{prefix}-{number}" for number in range(len(calls))]
-        return gather(client, client.map(operator.call, calls, key=keys) if calls else [])
+        # Dask hashes pure calls, even if they have keys.
+        futures = client.map(operator.call, calls, key=keys, pure=False) if calls else []
+        restarts = RestartWatch(client)
+        restarts.follow(keys)
+        try:
+            return gather(client, futures, restarts)
+        except OutlivedWorkers as error:
+            raise ClusterError(str(error)) from None
 
     return map_on_cluster
 
 
-def gather(client: Client, futures: list[Any]) -> list[Any]:
+def gather(client: Client, futures: list[Any], restarts: RestartWatch | None = None) -> list[Any]:
     """Like ``client.gather``, but it notices a lost scheduler or an unfit worker as it waits."""
     from dask_opt.workflows.cluster._demand import Demand
 
@@ -78,11 +91,14 @@ def gather(client: Client, futures: list[Any]) -> list[Any]:
             for future in futures:
                 while not future.done():
                     ensure_connected(client)
-                    if time.monotonic() - since > 1:  # Shorter work ends before a worker starts.
+                    if time.monotonic() - since > _LOOK_SECONDS:
                         since = time.monotonic()
-                        demand.ask_for(sum(not each.done() for each in futures))
+                        unfinished = sum(not each.done() for each in futures)
+                        demand.ask_for(unfinished)
+                        if restarts:
+                            restarts.check(unfinished)
                     with suppress(TimeoutError):
-                        future.exception(timeout=1)
+                        future.exception(timeout=_LOOK_SECONDS)
         return list(client.gather(futures))
     except Exception:
         ensure_connected(client, force=True)

@@ -5,12 +5,14 @@ failure to Dask, so it would start that worker's task again for ever.
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
 from distributed import Client, WorkerPlugin, get_worker
+
+from dask_opt.workflows.cluster._health import SILENCE_SECONDS
 
 #: More than the four deaths that Dask allows, since a task may meet a few old workers by chance.
 MOST_STARTS = 6
@@ -58,14 +60,60 @@ class RestartLimit:
             self._client.loop.add_callback(call)
 
 
+class StrandedTasks(Exception):
+    """Tasks wait for workers that are gone, and must be submitted anew.
+
+    Dask moves a task off the worker that it prefers only if there is another at that moment. It
+    does not give it to one that joins later.
+    """
+
+
+class RestartWatch:
+    """The same limit for tasks that do not tell of their starts, since most are far too short.
+
+    It counts the workers that had a task at one look, and were gone at the next.
+    """
+
+    def __init__(self, client: Client) -> None:
+        self._client, self._strandings = client, 0
+        self.follow(())
+
+    def follow(self, keys: Iterable[Any], preferred: Iterable[str] = ()) -> None:
+        """Watch these tasks, which prefer these workers, in place of any earlier submission."""
+        self._keys, self._preferred = set(keys), set(preferred)
+        self._held: dict[str, set[Any]] = {}
+        self._lost: Counter[Any] = Counter()
+        self._unfinished = 0
+
+    def check(self, unfinished: int) -> None:
+        """Look, given how many results are to come. Raises `OutlivedWorkers` or `StrandedTasks`."""
+        tasks = self._client.sync(self._client.processing, callback_timeout=SILENCE_SECONDS)
+        held = {worker: self._keys.intersection(keys) for worker, keys in tasks.items()}
+        for worker in self._held.keys() - held.keys():
+            self._lost.update(self._held[worker])
+        if unfinished < self._unfinished:  # The others may only have queued behind that one.
+            self._lost.clear()
+        self._held, self._unfinished = held, unfinished
+        is_stranded = bool(held and self._preferred - held.keys()) and not any(held.values())
+        self._strandings += is_stranded
+        if max([self._strandings, *self._lost.values()]) >= MOST_STARTS:
+            raise OutlivedWorkers(f"a task {_reason()}")
+        if is_stranded:
+            raise StrandedTasks
+
+
 class _Refusal(WorkerPlugin):
     """Its presence on a worker, under a task's name, is all that it says."""
 
 
 def _run_unless_refused(name: str, task: Callable[[], T]) -> T:
     if name in get_worker().plugins:
-        raise OutlivedWorkers(
-            f"outlived its workers: each of {MOST_STARTS} retired or was lost before it ended. "
-            "Give the workers a longer lifetime or wall time."
-        )
+        raise OutlivedWorkers(_reason())
     return task()
+
+
+def _reason() -> str:
+    return (
+        f"outlived its workers: each of {MOST_STARTS} retired or was lost before it ended. "
+        "Give the workers a longer lifetime or wall time."
+    )

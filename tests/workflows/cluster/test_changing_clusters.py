@@ -3,16 +3,16 @@
 import itertools
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 from distributed import Client, LocalCluster, Worker, get_worker
 
 from dask_opt.bayes import Real
 from dask_opt.storage import write_store
-from dask_opt.workflows import RunOptions, tune
+from dask_opt.workflows import ClusterError, RunOptions, tune
 from dask_opt.workflows.blocks import ClusterOperator
-from dask_opt.workflows.cluster import Demand, _restarts, cluster_map
+from dask_opt.workflows.cluster import Demand, OutlivedWorkers, _connect, _restarts, cluster_map
 from dask_opt.workflows.jobs import Job, run_jobs
 from tests.workflows.processes import wait_until
 
@@ -157,3 +157,55 @@ def test_a_trial_that_outlives_every_worker_fails_and_the_run_goes_on(empty, tmp
         first, second = tune(last, {"x": Real(0, 1)}, budget=2, strategy="random", **options).trials
     assert (first.state, second.state) == ("failed", "completed")
     assert "longer lifetime" in first.reason
+
+
+@pytest.fixture
+def outliving(empty, tmp_path, monkeypatch):
+    """Makes a function that outlives `times` workers, where two are the limit."""
+    monkeypatch.setattr(_restarts, "MOST_STARTS", 2)
+    monkeypatch.setattr(_connect, "_LOOK_SECONDS", 0.02)
+    starts, seen, check = tmp_path / "starts", tmp_path / "seen", _restarts.RestartWatch.check
+    seen.mkdir()
+
+    def look(watch, unfinished):
+        """A worker retires only once the driver has seen it at work."""
+        begun = list(starts.iterdir())
+        check(watch, unfinished)
+        for start in begun:
+            (seen / start.name).touch()
+
+    monkeypatch.setattr(_restarts.RestartWatch, "check", look)
+    with ExitStack() as stack:
+
+        def outliving(times):
+            stack.enter_context(retiring(empty, seen, times))
+            return lasting(starts, times, lambda: get_worker().status.name in ("closing", "closed"))
+
+        yield outliving
+
+
+def test_a_map_goes_on_after_a_worker_retires(empty, outliving):
+    assert cluster_map(empty)(outliving(1), range(3)) == [0] * 3
+
+
+def test_a_map_that_outlives_every_worker_ends(empty, outliving):
+    with pytest.raises(ClusterError, match="outlived its workers"):
+        cluster_map(empty)(outliving(5), range(3))
+
+
+@pytest.fixture
+def operator(empty, tmp_path):
+    return ClusterOperator(empty, write_store(tmp_path / "a.zarr", [[1, 2]] * 5), 2)
+
+
+def test_a_pass_goes_on_after_the_cluster_has_been_empty(empty, operator, outliving):
+    last = outliving(1)
+    empty.wait_for_workers(1)  # So that the pass prefers this one.
+    assert operator.map_ranges("long", 3, last) == [0]
+
+
+def test_a_pass_that_outlives_every_worker_ends(empty, operator, outliving):
+    last = outliving(5)
+    empty.wait_for_workers(1)
+    with pytest.raises(OutlivedWorkers, match="longer lifetime"):
+        operator.map_ranges("long", 3, last)
