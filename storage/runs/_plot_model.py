@@ -44,7 +44,7 @@ def plot_importances(study: Study, objective: str | None, ax: Axes | None) -> Fi
     ax.bar_label(bars, fmt="{:.0%}", padding=3)
     ax.set_yticks(range(len(names)), [shorten(name, 30) for name in names], **PLAIN)
     ax.set(ylim=(len(names) - 0.4, -0.6), xlim=(0, 1.12 * max(shares) or 1))
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     some = f" ({len(names)} of {len(study.space)} parameters)" * (len(names) < len(study.space))
     ax.set_xlabel(f"share of the variation in {shorten(objective, 30)}{some}", **PLAIN)
     return figure

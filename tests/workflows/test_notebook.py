@@ -50,7 +50,7 @@ class Notebook:
                 self.messages.append(content)
                 if condition(content):
                     return
-                assert content.get("execution_state") != "idle", self.messages
+                assert content.get("execution_state") != "idle", self.outputs("error")
 
     def finish(self, error=None):
         self.read_until(lambda message: message.get("execution_state") == "idle")
