@@ -68,7 +68,7 @@ class ClusterRunner:
             partial(_run_fit, PickledCall(PackedValidation.run, fit), self._name),
             self._scattered,
             key=f"fit-{uuid.uuid4().hex}",
-            priority=-fit.trial,
+            fifo_timeout=0,  # The earlier batch goes first, since the optimiser waits for it.
         )
         self._running[future] = fit
         future.add_done_callback(self._ended.put)

@@ -10,6 +10,7 @@ from typing import Any
 from joblib import effective_n_jobs
 from joblib.parallel import get_active_backend
 
+from dask_opt import InputError
 from dask_opt.workflows import RunOptions
 from dask_opt.workflows.sklearn._fits import CrossValidation, FitRunner
 from dask_opt.workflows.sklearn._local_runner import LocalRunner
@@ -59,8 +60,9 @@ def _connect(client: Any, stack: ExitStack) -> Any:
         return None
     if not isinstance(client, ClientReference):
         RunOptions(client=client)  # It refuses what is no client, and an asynchronous one.
-    wanted = reference_to(client)
-    if wanted and _current_worker():
+    if (wanted := reference_to(client)) is None:
+        raise InputError("client is closed. Use set_params(client=...) to give another, or None")
+    if _current_worker():
         from distributed import get_client, worker_client
 
         if _identity(get_client()) == wanted.identity:

@@ -27,7 +27,7 @@ from sklearn.utils.validation import _check_method_params
 
 from dask_opt import InputError
 from dask_opt.storage.runs import StudyMeta
-from dask_opt.workflows import RunOptions
+from dask_opt.workflows import ClusterError, RunOptions
 from dask_opt.workflows.sklearn._callbacks import Callbacks
 from dask_opt.workflows.sklearn._candidates import Candidate, objective_name
 from dask_opt.workflows.sklearn._dimensions import describe
@@ -278,8 +278,7 @@ class DaskOptSearchCV(BaseSearchCV):
             print(f"Fitting {n_splits} folds for each of {count} candidates, totalling {fits} fits")
         with callbacks.searching(fits):
             if fits:
-                with open_runner(validation, fits, self.client, self.n_jobs) as runner:
-                    loop.run(runner)
+                self._run(loop, validation)
         if (count := len(loop.candidates)) < self.n_iter:
             warnings.warn(
                 f"The total space of parameters {count} is smaller than n_iter={self.n_iter}. "
@@ -287,6 +286,15 @@ class DaskOptSearchCV(BaseSearchCV):
                 stacklevel=4,
             )
         return loop.candidates
+
+    def _run(self, loop: SearchLoop, validation: CrossValidation) -> None:
+        try:
+            with open_runner(validation, loop.fits_left, self.client, self.n_jobs) as runner:
+                loop.run(runner)
+        except ClusterError as error:
+            if self.out is None:
+                error.add_note("This search has no out=, so it has saved nothing.")
+            raise
 
     def _conclude(
         self, candidates: list[Candidate], validation: CrossValidation, study: SearchStudy

@@ -13,11 +13,13 @@ import numpy as np
 import psutil
 import pytest
 import sklearn
+from distributed import Client
 from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning
 from sklearn.model_selection import cross_val_score, cross_validate
 
+from dask_opt import InputError
 from dask_opt.workflows.sklearn import DaskOptSearchCV, _cluster_runner, _local_runner
 from dask_opt.workflows.sklearn._placement import ClientReference
 from tests.workflows.sklearn.models import Bowl, Traced, X, process_id, y
@@ -94,6 +96,14 @@ def test_a_pickle_does_not_use_a_later_cluster_at_the_same_address(client):
     search = search_of_processes(client=ClientReference(client.scheduler.address, "earlier"))
     with pytest.warns(UserWarning, match="cannot reach that cluster"):
         assert processes(search.fit(X, y)) == {os.getpid()}
+
+
+def test_a_closed_client_is_refused_and_not_pickled(client):
+    with Client(client.scheduler.address, set_as_default=False) as other:
+        search = search_of_processes(client=other)
+    with pytest.raises(InputError, match="client is closed"):
+        search.fit(X, y)
+    assert pickle.loads(cloudpickle.dumps(search)).client is None
 
 
 @pytest.mark.parametrize("n_jobs", [None, 2])
