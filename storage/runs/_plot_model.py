@@ -138,8 +138,8 @@ def _label_choices(ax: Axes, places: list[int], choices: list[Any]) -> None:
     stride = math.ceil(len(places) / _MOST_TICKS)
     labels = [shorten(str(choice), 14) for choice in choices[::stride]]
     crowded = len(labels) * max(map(len, labels)) > 24
-    tilt = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    ax.set_xticks(places[::stride], labels, **(PLAIN | tilt))
+    tilt: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(places[::stride], labels, **PLAIN, **(tilt if crowded else {}))
     ax.set_xlim(min(places) - 0.5, max(places) + 0.5)
 
 
