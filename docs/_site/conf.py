@@ -24,11 +24,12 @@ NAVIGATION = {
         "recipes/several-objectives",
         "recipes/gpus",
         "recipes/optuna",
+        "sklearn",
         "recipes/mcool",
     ],
     "Tuning": ["tuning", "spaces", "trials", "importing", "compare", "optimizer", "ppo"],
     "Solvers": ["scaling", "sdp", "sdp-methods", "quadratic", "solvers", "storage"],
-    "Running": ["commands", "dashboard", "clusters"],
+    "Running": ["commands", "notebooks", "dashboard", "clusters"],
     "Look up": ["reference", "benchmarks/README"],
     "Develop": ["../CONTRIBUTING", "architecture"],
 }

@@ -81,6 +81,11 @@ def test_public_docstrings_show_what_happens(name, tmp_path, monkeypatch):
     assert runner.failures == 0 < runner.tries
 
 
+def test_the_reference_has_every_public_module():
+    listed = re.findall(r"^\| `([\w.]+)` \|", text(ROOT / "docs" / "reference.md"), re.MULTILINE)
+    assert sorted(listed) == sorted(MODULES)
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", text(page), re.MULTILINE)
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
