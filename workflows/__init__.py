@@ -14,6 +14,9 @@ from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
     from dask_opt.storage.runs import JobRecord
+    from dask_opt.workflows._interrupts import (
+        interrupts_wait_for_imports as interrupts_wait_for_imports,
+    )
     from dask_opt.workflows._notebook import display as display
     from dask_opt.workflows._notebook import in_notebook as in_notebook
     from dask_opt.workflows._options import RunKeywords as RunKeywords

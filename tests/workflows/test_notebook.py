@@ -120,7 +120,8 @@ def test_an_interrupt_leaves_no_process_and_a_study_that_resumes(notebook, clien
     assert int(trial) in [process.pid for process in started]
     notebook.manager.interrupt_kernel()
     notebook.finish("KeyboardInterrupt")
-    wait_until(lambda: all(map(is_gone, started + kernel.children(recursive=True))), 30)
+    assert kernel.children() == []
+    wait_until(lambda: all(map(is_gone, started)), 30)
     [out] = re.findall(r"out='(.*?)'", "".join(notebook.outputs("error")[0]["traceback"][-1:]))
     before = read_study(out)
     assert (before.completed, before.ended) == (3, None)
@@ -139,6 +140,16 @@ def test_an_interrupt_ends_the_trial_on_a_cluster_that_stays(notebook, client, t
     notebook.finish("KeyboardInterrupt")
     wait_until(lambda: is_gone(trial), 30)
     assert client.submit(abs, -1).result() == 1
+
+
+def test_an_interrupt_lets_an_import_end_first(notebook, client, tmp_path):
+    (tmp_path / "gate").touch()
+    (tmp_path / "heavy.py").write_text("import signal; signal.raise_signal(signal.SIGINT)")
+    notebook.run(
+        "def load(trial):\n    sys.path.append(FOLDER)\n    import heavy\n    time.sleep(60)"
+    )
+    notebook.run(f"run(scheduler={client.scheduler.address!r}, callback=load)", "KeyboardInterrupt")
+    notebook.run("assert 'heavy' in sys.modules")
 
 
 def test_jobs_show_a_bar_a_summary_and_a_report(notebook):

@@ -82,6 +82,9 @@ def local_cluster(options: RunOptions, workers: int) -> Iterator[Callable[[], st
         finally:
             # Closing its standard input is not enough: a fork of the driver may hold that open.
             process.terminate()
+            # After Ctrl-C, Popen does not wait, and a kernel would keep a zombie.
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(10)
 
 
 def _send_credentials(process: subprocess.Popen[bytes]) -> None:

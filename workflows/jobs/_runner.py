@@ -12,6 +12,7 @@ from dask_opt.storage.runs import JobLedger, JobRecord, claim_directory
 from dask_opt.workflows import (
     Progress,
     RunOptions,
+    interrupts_wait_for_imports,
     printable,
 )
 from dask_opt.workflows.cluster import connect, ensure_connected
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
+@interrupts_wait_for_imports()
 def run_jobs(
     jobs: Iterable[Job],
     options: RunOptions,

@@ -18,7 +18,13 @@ from dask_opt.storage.runs import (
     claim_directory,
     read_study,
 )
-from dask_opt.workflows import Progress, RunKeywords, RunOptions, print_message
+from dask_opt.workflows import (
+    Progress,
+    RunKeywords,
+    RunOptions,
+    interrupts_wait_for_imports,
+    print_message,
+)
 from dask_opt.workflows.cluster import cluster_map, connect, parse_memory_limit
 from dask_opt.workflows.dashboard import live_dashboard
 from dask_opt.workflows.tuning._experiment import Experiment, as_stored, check_start
@@ -219,6 +225,7 @@ def _pack(
     )
 
 
+@interrupts_wait_for_imports()
 def run_experiment(experiment: Experiment, options: RunOptions, out: Path) -> Study:
     """Run or resume a checked experiment in the directory `out`, and print its summary."""
     deadline = time.time() + (experiment.settings.time_budget or math.inf)
