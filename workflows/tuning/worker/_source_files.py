@@ -9,10 +9,11 @@ import site
 import sys
 import sysconfig
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -92,6 +93,8 @@ class SourceCollector:
         self.roots: dict[str, dict[str, bytes]] = {}
         self._seen: set[tuple[Path, str]] = set()
         self._size = 0
+        # Most imports are of the same few installed packages, which no folder of the user's has.
+        self._has = cache(_has_entry)
 
     def add_file(self, root: Path, path: Path) -> None:
         """Add a file below `root`, and if it is Python, what it imports."""
@@ -118,6 +121,8 @@ class SourceCollector:
                     return
 
     def _add_from(self, root: Path, folder: Path, module: str) -> bool:
+        if not self._has(folder, module.partition(".")[0]):
+            return False
         path = folder
         for part in module.split("."):
             path = path / part
@@ -140,22 +145,38 @@ class SourceCollector:
                     self.add_file(root, file)
 
 
+def _has_entry(folder: Path, name: str) -> bool:
+    return os.path.isdir(folder / name) or os.path.isfile(folder / f"{name}.py")
+
+
 def parse(source: bytes, name: str = "<source>") -> ast.Module:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return ast.parse(source, name)
 
 
-def _imports(source: bytes, package: tuple[str, ...]) -> Iterator[str]:
+@lru_cache(maxsize=2048)  # A process that runs many studies reads the same files for each.
+def _imports(source: bytes, package: tuple[str, ...]) -> tuple[str, ...]:
     """The absolute names that a module of `package` may import, inside functions too."""
+    names: list[str] = []
     with suppress(SyntaxError, ValueError, RecursionError):
-        for node in ast.walk(parse(source)):
+        for node in _statements(parse(source)):
             if isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
+                names += (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 base = package[: len(package) + 1 - node.level] if node.level else ()
                 for alias in node.names:
-                    yield ".".join(filter(None, [*base, node.module, alias.name]))
+                    names.append(".".join(filter(None, [*base, node.module, alias.name])))
+    return tuple(names)
+
+
+def _statements(module: ast.Module) -> Iterator[ast.AST]:
+    """Like `ast.walk`, but it skips expressions, which are most of a tree and hold no import."""
+    waiting: deque[ast.AST] = deque([module])
+    while waiting:
+        yield (node := waiting.popleft())
+        for block in ("body", "handlers", "orelse", "finalbody", "cases"):
+            waiting.extend(getattr(node, block, ()))
 
 
 @cache

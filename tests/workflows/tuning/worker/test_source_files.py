@@ -104,3 +104,25 @@ def test_too_much_to_send_is_refused(project, monkeypatch):
     monkeypatch.setattr(_source_files, "MAX_SOURCE_BYTES", 2)
     with pytest.raises(InputError, match=r"extra\.txt: the files sent to the workers may have"):
         ObjectivePacker(project, ["data/*.txt"])
+
+
+def test_an_import_is_found_in_every_kind_of_block_and_an_edit_is_seen(tmp_path):
+    source = """
+        try: import my_0
+        except ImportError: import my_1
+        else: import my_2
+        finally: import my_3
+        match 1:
+            case 1: import my_4
+        class Model:
+            async def fit(self):
+                with self:
+                    for _ in self: import my_5
+                    else: import my_6
+        loss = lambda params: 1 if params else 0
+    """
+    modules = [write(tmp_path / f"my_{n}.py", "").name for n in range(7)]
+    for text, imported in (source, modules), ("from my_3 import loss", ["my_3.py"]):
+        write(tmp_path / "my_train.py", text)
+        sources = ObjectivePacker(tmp_path).function("my_train:loss", {}).sources
+        assert sorted(sources.roots[str(tmp_path)]) == [*imported, "my_train.py"]
