@@ -18,8 +18,11 @@ install: $(VENV)/.installed
 demo: install
 	$(BIN)/dask-opt tune --example digits
 
+# Tests start hundreds of processes, which need bytecode even where Python is told to write none.
+# Files run in their own order, since xdist's would leave the drill, of few long tests, to the end.
 test: $(VENV)/.tools
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q dask_opt storage workflows
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-s3: $(VENV)/s3
 	PYTHONPATH=$(abspath $(VENV)/s3) $(BIN)/python -m pytest tests/storage/test_urls.py
