@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from dask_opt import (
     check_symmetric,
     check_vector,
 )
+from dask_opt.bayes._calibration import Calibration
 from dask_opt.bayes._sensitivity import Sensitivity, covariance_gradient
 from dask_opt.bayes._simplex import SimplexIterate, SimplexProblem
 
@@ -30,6 +31,9 @@ MAX_BATCH = 5000
 METHODS = ("simplex", "admm")
 #: Negative eigenvalues up to this fraction of the largest variance are rounding.
 _ROUNDING = 1e-6
+
+#: The probabilities of a nearby problem's solution, if there is one.
+Start = FloatArray | None
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,11 +77,14 @@ class OEIResult(Summarized):
     def gradient_change(self, d_mean: ArrayLike, d_cov: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """The Hessian times a direction: the derivatives of `grad_mean` and `grad_cov` along it.
 
-        This is Theorem 2.2.3. It needs the default method and a positive definite covariance.
+        This is Theorem 2.2.3. It needs the default method, no calibration and a positive definite
+        covariance.
         """
         k = len(self.grad_mean)
         if not isinstance(self._state, Sensitivity) or not self._state.smooth:
-            raise InputError("the Hessian needs method='simplex' and a positive definite cov")
+            raise InputError(
+                "the Hessian needs method='simplex', calibrated=False and a positive definite cov"
+            )
         d_mean = check_vector(d_mean, "d_mean", k, largest=math.inf)
         d_cov = _square_matrix(d_cov, "d_cov", k)
         means, covs = self._state.gradient_changes(d_mean[None], (d_cov + d_cov.T)[None] / 2)
@@ -92,6 +99,7 @@ def optimistic_ei(
     tol: float = 1e-7,
     method: str = "simplex",
     warm_start: OEIResult | None = None,
+    calibrated: bool = False,
 ) -> OEIResult:
     """The largest expected improvement on `best` of any distribution with these two moments.
 
@@ -111,12 +119,19 @@ def optimistic_ei(
         Newton's method on k + 1 probabilities, or the far slower ADMM on the program (P).
     warm_start : OEIResult, optional
         The result of a nearby problem of the same size.
+    calibrated : bool
+        First move each mean so that the point's OEI alone equals its Gaussian expected
+        improvement. The value is then close to the Gaussian one, and no longer a bound.
+        The gradients are still those in `mean` and `cov`; the atoms and the SDP's solution
+        belong to the moved problem.
 
     Examples
     --------
     >>> result = optimistic_ei([0.0], [[4.0]], best=0.0)
     >>> round(result.value, 6), result.status == "optimal"
     (1.0, True)
+    >>> round(optimistic_ei([0.0], [[4.0]], best=0.0, calibrated=True).value, 4)
+    0.7979
     """
     check_choice(method, "method", METHODS)
     tol = check_number(tol, "tol", below=1)
@@ -129,15 +144,44 @@ def optimistic_ei(
     if warm_start is not None and np.shape(getattr(warm_start, "grad_mean", ())) != mean.shape:
         raise InputError(f"warm_start must be the result of a batch of {len(mean)} points")
     start = None if warm_start is None else warm_start.probabilities
+    return (_solve_calibrated if calibrated else solve_oei)(mean, cov, best, tol, method, start)
+
+
+def _solve_calibrated(
+    mean: FloatArray, cov: FloatArray, best: float, tol: float, method: str, start: Start
+) -> OEIResult:
+    _factor(cov)  # Shrinking could hide a negative eigenvalue.
+    moved = Calibration(best - mean, cov)
+    # Gains can be far smaller than `best`, so they are not added to it before the solve.
+    result = solve_oei(-moved.gains, moved.cov, 0.0, tol, method, start)
+    p, D = -result.grad_mean, result.grad_cov
+    on_gains, on_cov = moved.pullback(p, D)
+    gap, status = result.gap + moved.neglected, result.status
+    if status == Status.OPTIMAL and gap > tol * result.value:
+        status = Status.STALLED
+    return replace(
+        result,
+        gap=gap,
+        status=status,
+        message=_message(status, result.value, gap, tol),
+        grad_mean=-on_gains,
+        grad_cov=on_cov,
+        atoms=best + result.atoms,
+        sdp_solution=_sdp_solution(best - moved.gains, moved.cov, result.value, p, D),
+        _state=None,
+    )
+
+
+def solve_oei(
+    mean: FloatArray, cov: FloatArray, best: float, tol: float, method: str, start: Start
+) -> OEIResult:
     if method == "admm" and np.sqrt(np.abs(cov).max()) > 1e-40 * np.abs(best - mean).max():
         return _by_admm(mean, cov, best, tol, start)
     solution, decompositions = solve_simplex(mean, cov, best, tol, start)
     return _result(mean, cov, solution, tol, decompositions)
 
 
-def _by_admm(
-    mean: FloatArray, cov: FloatArray, best: float, tol: float, start: FloatArray | None
-) -> OEIResult:
+def _by_admm(mean: FloatArray, cov: FloatArray, best: float, tol: float, start: Start) -> OEIResult:
     # Imported late, since it brings numba with it.
     from dask_opt.bayes._oei_admm import solve_admm
 
@@ -153,7 +197,7 @@ def _by_admm(
 
 
 def solve_simplex(
-    mean: FloatArray, cov: FloatArray, best: float, tol: float, start: FloatArray | None
+    mean: FloatArray, cov: FloatArray, best: float, tol: float, start: Start
 ) -> tuple[Sensitivity, int]:
     """The solution for checked input, and how many decompositions it took."""
     gains, factor = best - mean, _factor(cov)

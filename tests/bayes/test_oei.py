@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from benchmarks.oei_sdp import constraint_matrices, solve_with_clarabel
 from dask_opt import InputError
@@ -180,3 +181,59 @@ def test_a_warm_start_saves_decompositions_and_a_misleading_one_does_no_harm():
 def test_bad_input_is_refused_by_name(arguments, message):
     with pytest.raises(InputError, match=message):
         optimistic_ei(*arguments)
+
+
+def gaussian_ei(gains, deviations):
+    z = gains / deviations
+    return deviations * (norm.pdf(z) + z * norm.cdf(z))
+
+
+@pytest.mark.parametrize("gain", [-25.0, -6.0, -1.0, 0.0, 0.4, 30.0, 1e12])
+def test_calibrated_oei_of_one_point_is_its_gaussian_ei(gain):
+    result = optimistic_ei([3 - gain], [[2.0]], 3.0, calibrated=True)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(gaussian_ei(gain, 2**0.5), rel=1e-6, abs=0)
+    assert result.grad_mean[0] == pytest.approx(-norm.cdf(gain / 2**0.5), rel=1e-5, abs=0)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_calibrated_oei_has_the_gradients_of_finite_differences(seed):
+    mean, cov, best = problem(1 + seed % 6, seed)
+    mean = mean * [1, 4][seed % 2] + [0, 3, 12][seed % 3]
+    rng = np.random.default_rng(seed)
+    d_mean, d_cov = rng.normal(size=len(mean)), problem(len(mean), seed + 99)[1]
+    result = optimistic_ei(mean, cov, best, calibrated=True)
+    above, below = (
+        optimistic_ei(mean + h * d_mean, cov + h * d_cov, best, calibrated=True, tol=1e-11).value
+        for h in (1e-6, -1e-6)
+    )
+    slope = result.grad_mean @ d_mean + np.vdot(result.grad_cov, d_cov)
+    assert slope == pytest.approx((above - below) / 2e-6, rel=2e-3, abs=0)
+    alone = gaussian_ei(best - mean, np.sqrt(cov.diagonal()))
+    assert alone.max() * (1 - 1e-6) <= result.value <= alone.sum() * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("method", ["simplex", "admm"])
+def test_calibrated_oei_is_nearer_to_sampled_ei_than_the_bound_is(method):
+    mean, cov, best = problem(5, 0)
+    samples = np.random.default_rng(0).multivariate_normal(mean, cov, 200_000)
+    sampled = np.maximum(best - samples.min(axis=1), 0).mean()
+    calibrated = optimistic_ei(mean, cov, best, calibrated=True, method=method, tol=1e-4)
+    assert sampled < calibrated.value < 1.25 * sampled < optimistic_ei(mean, cov, best).value
+
+
+def test_calibrated_oei_counts_copies_once_and_takes_certain_points():
+    once = optimistic_ei([0.5], [[1.0]], 0.0, calibrated=True).value
+    assert optimistic_ei([0.5] * 3, np.ones((3, 3)), 0.0, calibrated=True).value == pytest.approx(
+        once
+    )
+    certain = optimistic_ei([-2.0, 1.0], np.zeros((2, 2)), 0.0, calibrated=True)
+    assert (certain.value, *certain.grad_mean) == (2, -1, 0)
+    with pytest.raises(InputError, match="calibrated=False"):
+        optimistic_ei([0.5], [[1.0]], 0.0, calibrated=True).gradient_change([1.0], [[0.0]])
+
+
+def test_a_calibrated_value_too_small_for_floats_is_not_called_optimal():
+    result = optimistic_ei([33.0], [[1.0]], 0.0, calibrated=True)
+    assert result.status == "stalled"
+    assert result.value + result.gap == pytest.approx(gaussian_ei(-33.0, 1.0), rel=1e-6, abs=0)
