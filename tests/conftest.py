@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -6,12 +5,6 @@ import pytest
 
 from tests.cluster_fixture import cli, client  # noqa: F401
 from tests.tuning_fixture import run  # noqa: F401
-
-
-def pytest_collection_finish():
-    """By now every library is imported. Each full garbage collection would walk them all."""
-    gc.collect()
-    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,7 @@
 """OEI of a batch whose points each have a given worth, such as EI times a chance of feasibility.
 
-The OEI of one point with gain g and variance s² is (g + √(g² + s²)) / 2. So the gain
-g = e − s² / (4e) makes it equal any worth e. With these gains, and a covariance that tells how
-alike the points' outcomes are, OEI is exact for one point, and counts what points share once.
+The gains are those of `_calibration.py`, with any worth for e. With a covariance that tells how
+alike the points' outcomes are, OEI is then exact for one point, and counts what points share once.
 """
 
 from __future__ import annotations
@@ -13,7 +12,7 @@ import numpy as np
 
 from dask_opt import BoolArray, FloatArray
 from dask_opt.bayes._metric_scores import FeasibleGain, Scored
-from dask_opt.bayes._oei import solve_simplex
+from dask_opt.bayes._oei import solve_oei, solve_simplex
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._scores import log_improvement
 from dask_opt.bayes._sensitivity import covariance_gradient
@@ -39,9 +38,12 @@ class CalibratedOEI:
         scores: Sequence[FeasibleGain],
         start: FloatArray,
         applies: BoolArray,
+        method: str = "simplex",
     ) -> None:
         self._posteriors, self._scores, self._applies = posteriors, scores, applies
-        self._probabilities: FloatArray | None = None
+        self._method = method
+        #: Of the last batch: that no point improves, and that each is the best.
+        self.probabilities: FloatArray | None = None
         moments = [posterior.whiten(start) for posterior in posteriors]
         variances = np.column_stack([variance for _, variance, _ in moments])
         worth, slopes, _ = self._worth(np.hstack([mean for mean, _, _ in moments]), variances)
@@ -63,17 +65,24 @@ class CalibratedOEI:
         # Rounding can make the covariance of near-equal points indefinite.
         cov += np.eye(len(X)) * (1e-12 * e**2 + max(0.0, -2 * np.linalg.eigvalsh(cov)[0]))
         spread = cov.diagonal() / (4 * e)
-        solution, _ = solve_simplex(spread - e, cov, 0.0, 1e-7, self._probabilities)
-        self._probabilities, value = solution.point.p, solution.scale * solution.point.value
-        on_gains = solution.point.p[1:] / value
-        on_cov = covariance_gradient(solution.point) / (solution.scale * value)
-        on_cov -= np.diag(on_gains / (4 * e))
+        value, self.probabilities, on_cov = self._solve(e - spread, cov)
+        on_gains = self.probabilities[1:] / value
+        on_cov = on_cov / value - np.diag(on_gains / (4 * e))
         on_worth = on_gains * (e + spread) * counts
         gradient = np.zeros_like(X)
         for j, pullback in enumerate(pullbacks):
             on_own = on_cov * self._products[j] + np.diag(on_worth * on_variances[:, j])
             gradient += pullback(on_worth * on_means[:, j], on_own)
         return float(np.log(value) + self._unit), gradient
+
+    def _solve(self, gains: FloatArray, cov: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        """The OEI, its probabilities, and its gradient in the covariance."""
+        if self._method == "admm":
+            result = solve_oei(-gains, cov, 0.0, 1e-3, "admm", self.probabilities)
+            return max(result.value, 1e-300), result.probabilities, result.grad_cov
+        solution, _ = solve_simplex(-gains, cov, 0.0, 1e-4, self.probabilities)
+        point, scale = solution.point, solution.scale
+        return scale * point.value, point.p, covariance_gradient(point) / scale
 
     def _worth(self, means: FloatArray, variances: FloatArray) -> Scored:
         if all(score is self._scores[0] for score in self._scores):

@@ -10,21 +10,21 @@ from scipy.spatial.distance import cdist
 
 from dask_opt import BoolArray, FloatArray, IntArray
 from dask_opt.bayes._ascent import ascend_rows
-from dask_opt.bayes._context import StrategyContext
+from dask_opt.bayes._context import SearchContext
 from dask_opt.bayes._posterior import Posterior
 
 #: Rows to their scores, and the scores' gradients.
 RowScore = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
-_STARTS = 8
+_STARTS, _NEAR_PEAKS = 8, 400
 
 
 class CandidatePool:
     """Allowed points to start from. `unseen` has the points that this batch may still take."""
 
-    def __init__(self, context: StrategyContext, size: int, *, faces: bool = False) -> None:
+    def __init__(self, context: SearchContext, size: int, *, faces: bool = False) -> None:
         self._context, self.unseen = context, context.unseen.copy()
-        rows = _draw(context, size, faces)
+        rows = _draw_in_box(context, size) if context.box else _draw(context, size, faces)
         safe = self.unseen.avoids_failures(rows)
         self.rows = rows[safe] if safe.any() else rows
         self._runners_up = self.rows[:0]
@@ -48,13 +48,14 @@ class CandidatePool:
 
     def _starts(self, ranking: IntArray) -> FloatArray:
         """Good candidates, each the best of those not close to an earlier one."""
-        leaders = self.rows[ranking[:200]]
+        rows, box = self.rows[ranking[:200]], self._context.box
+        leaders = box.to_local(rows) if box else rows
         distances, chosen = np.full(len(leaders), np.inf), [0]
         for count in range(_STARTS - 1):
             distances = np.minimum(distances, ((leaders - leaders[chosen[-1]]) ** 2).sum(axis=1))
             reach = min(1e-4 * 6.0**count, distances.max() / 4)
             chosen.append(int((distances >= reach).argmax()))
-        return np.concatenate((leaders[chosen], self._runners_up))
+        return np.concatenate((rows[chosen], self._runners_up))
 
     def _ascend(
         self, score: RowScore, X: FloatArray, free: BoolArray
@@ -62,13 +63,47 @@ class CandidatePool:
         if not free.any():
             return X, score(X)[0]
         space, region = self._context.space, self._context.region
-        # A peak is about as wide as it is far from the data.
-        radii = np.clip(cdist(X, self._context.X).min(axis=1) / 3, 1e-4, 0.1)
-        X, reached = ascend_rows(region.restrict(score, free), X, space.movable(X, free), radii)
+        score, movable = region.restrict(score, free), space.movable(X, free)
+        widths = peak_widths(self._context, X)
+        if box := self._context.box:
+            Z, score = np.clip(box.to_local(X), 0.0, 1.0), box.localize(score, X, movable)
+            Z, reached = ascend_rows(score, Z, np.ones(Z.shape, dtype=bool), widths)
+            X = box.moved(X, movable, Z)
+        else:
+            X, reached = ascend_rows(score, X, movable, widths)
         return region.project(X, free), reached
 
+    def near_peaks(self, score: RowScore) -> FloatArray:
+        """The score's peaks, points scattered around them, and the best of the pool's own rows."""
+        space, region, rng = self._context.space, self._context.region, self._context.rng
+        if len(self.rows) >= region.size:
+            return self.rows
+        ranking = np.argsort(-score(self.rows)[0])
+        starts = np.concatenate((self._starts(ranking), self.rows[ranking[5:200:25]]))
+        peaks, reached = self._ascend(score, starts, space.numeric)
+        ranks = np.minimum(rng.geometric(0.15, _NEAR_PEAKS), len(peaks)) - 1
+        X = region.repair(np.vstack((peaks, self._scatter(peaks, np.argsort(-reached)[ranks]))))
+        X = X[region.allows(X) & self.unseen.avoids_failures(X)]
+        return np.concatenate((X, self.rows[ranking[:_NEAR_PEAKS]]))
 
-def _draw(context: StrategyContext, count: int, faces: bool) -> FloatArray:
+    def _scatter(self, peaks: FloatArray, chosen: IntArray) -> FloatArray:
+        """Steps from the `chosen` peaks along some columns, to where other peaks may soon rise."""
+        context, rng, box = self._context, self._context.rng, self._context.box
+        Z = (box.to_local(peaks) if box else peaks)[chosen]
+        lengths = peak_widths(context, peaks)[chosen] * 10 ** rng.uniform(0.3, 1.6, len(Z))
+        steps = rng.normal(size=Z.shape) * (lengths / np.sqrt(Z.shape[1]))[:, None]
+        steps *= rng.random(Z.shape) < rng.uniform(0.2, 1.2, (len(Z), 1))
+        return box.to_rows(np.clip(Z + steps, 0, 1)) if box else Z + steps * context.space.numeric
+
+
+def peak_widths(context: SearchContext, X: FloatArray) -> FloatArray:
+    """A peak of a score is about as wide as it is far from the data. In a box, in its units."""
+    box = context.box
+    distances = cdist(box.to_local(X), box.to_local(context.X)) if box else cdist(X, context.X)
+    return np.clip(distances.min(axis=1) / 3, 1e-4, 0.1)
+
+
+def _draw(context: SearchContext, count: int, faces: bool) -> FloatArray:
     """Half uniform, half near the best points at every distance from 0.001 to 0.3.
 
     With `faces`, the near points have a few of their numbers moved to a bound, and half of the
@@ -96,6 +131,16 @@ def _draw(context: StrategyContext, count: int, faces: bool) -> FloatArray:
         X = np.where(moved & space.numeric, rng.integers(2, size=X.shape), X)
     X = region.repair(X)
     return np.concatenate((X[region.allows(X)], far))
+
+
+def _draw_in_box(context: SearchContext, count: int) -> FloatArray:
+    """Around the centre, at every distance from a fiftieth of the box to its faces."""
+    box, region, rng = context.box, context.region, context.rng
+    assert box is not None
+    steps = 10 ** rng.uniform(-2, -0.3, (count, 1)) * rng.normal(size=(count, len(box.edges)))
+    X = region.repair(box.to_rows(np.clip(0.5 + steps, 0.0, 1.0)))
+    X = X[region.allows(X) & np.isfinite(box.distances(X))]
+    return X if len(X) else box.centre[None]
 
 
 class PoolPosterior:

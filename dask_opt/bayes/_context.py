@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -14,6 +14,7 @@ from dask_opt.bayes._goal import broken_constraints
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._region import Region
 from dask_opt.bayes._space import Space
+from dask_opt.bayes._trust_region import TrustRegion
 
 
 class SpaceExhausted(RuntimeError):
@@ -41,7 +42,7 @@ class CandidateFilter:
         """Whether each row lies clearly nearer to a success than to any failure."""
         if not len(self._failed) or not len(self._succeeded):
             return np.ones(len(X), dtype=bool)
-        return cdist(X, self._succeeded).min(axis=1) <= 0.6 * cdist(X, self._failed).min(axis=1)
+        return cdist(X, self._succeeded).min(axis=1) <= 0.4 * cdist(X, self._failed).min(axis=1)
 
     def take_if_new(self, row: FloatArray) -> bool:
         """Take a point if it is new and allowed."""
@@ -70,14 +71,12 @@ class CandidateFilter:
             yield from region.sample(5000, rng)
 
 
-@dataclass(frozen=True)
-class StrategyContext:
-    """All that a strategy may use. Values are standardised losses."""
+@dataclass(frozen=True, kw_only=True)
+class SearchContext:
+    """What is known of the space and the trials, apart from any model."""
 
     region: Region
-    #: Given the finished trials alone.
-    posterior: Posterior
-    #: The successful trials in the order told, and their values.
+    #: The successful trials in the order told, and their values, of which less is better.
     X: FloatArray
     y: FloatArray
     pending: FloatArray
@@ -87,7 +86,24 @@ class StrategyContext:
     oei_method: str = "simplex"
     #: About how many of the best points to search around.
     leaders: int = 4
+    #: If given, the search stays inside it.
+    box: TrustRegion | None = None
 
     @property
     def space(self) -> Space:
         return self.region.space
+
+    def after(self, rows: FloatArray) -> SearchContext:
+        """The context once these rows are pending too."""
+        unseen = self.unseen.copy()
+        for row in rows:
+            unseen.take_if_new(row)
+        return replace(self, pending=np.vstack((self.pending, rows)), unseen=unseen)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StrategyContext(SearchContext):
+    """All that a strategy may use. Values are standardised losses."""
+
+    #: Given the finished trials alone.
+    posterior: Posterior

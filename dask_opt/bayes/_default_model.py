@@ -26,7 +26,7 @@ _PRIORS = {
     SLOPE: (0.0, 2.5, -9.0, 6.0),
     CURVATURE: (1.0, 2.5, -9.0, 8.0),
     BOWL: (2.0, 2.5, -9.0, 8.0),
-    WAVES: (-3.0, 2.5, -16.0, 3.0),
+    WAVES: (-6.5, 2.5, -16.0, 3.0),
     DECAY: (0.7, 0.8, -2.0, 2.3),
     LOW_END: (1.0, 1.5, -3.0, 6.0),
     HIGH_END: (2.5, 1.5, -2.0, 7.0),
@@ -37,12 +37,12 @@ _PRIORS = {
 def hyperprior(width: int) -> FloatArray:
     """Four rows: the means, standard deviations, lower and upper bounds of θ."""
     # Distances in the cube grow like √width, and so must lengthscales.
-    lengthscale = (np.log(0.3 * width**0.5), 1.0, np.log(0.005), np.log(100.0))
+    lengthscale = (np.log(0.3 * width**0.5), 1.4, np.log(0.005), np.log(100.0))
     return np.array([*_PRIORS.values(), *[lengthscale] * width]).T
 
 
 def effect_variances(theta: FloatArray, width: int) -> tuple[FloatArray, float, float]:
-    """The variances of the main effects' coefficients, their shared curvature, and pairs' products."""
+    """The variances of the main effects, of their shared curvature, and of pairs' products."""
     positive = np.exp(theta[:LENGTHSCALES])
     waves = positive[WAVES] * (FREQUENCIES / FREQUENCIES[0]) ** -positive[DECAY]
     variances = np.concatenate((positive[SLOPE : CURVATURE + 1], waves))

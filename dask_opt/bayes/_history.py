@@ -69,6 +69,11 @@ class TrainingData:
         columns = (c[~np.isnan(c)] for c in np.hstack((self.losses, self.excesses)).T)
         return any(len(column) and column.min() < column.max() for column in columns)
 
+    def subset(self, rows: IntArray, X: FloatArray, failed: FloatArray) -> TrainingData:
+        """These rows, with other coordinates."""
+        losses, excesses, feasible = self.losses[rows], self.excesses[rows], self.feasible[rows]
+        return TrainingData(X, losses, excesses, feasible, failed, self.deviations[rows])
+
     def front(self) -> IntArray:
         """The feasible rows that no other dominates. Estimates count only if there is no other."""
         rows = np.flatnonzero(self.feasible & (self.deviations == 0))

@@ -119,15 +119,26 @@ class LocalAscent:
 
 
 def ascend_batch(
-    oei: RowFunction, start: FloatArray, region: Region | None, free: BoolArray, iterations: int
+    oei: RowFunction,
+    start: FloatArray,
+    region: Region | None,
+    free: BoolArray,
+    iterations: int,
+    widths: FloatArray | None = None,
 ) -> tuple[float, FloatArray]:
-    """The value and the batch that L-BFGS-B reaches within `region`, moving `free` columns."""
+    """The value and the batch that L-BFGS-B reaches within `region`, moving `free` columns.
+
+    `widths` says for each row how far a modest move is, if that is known.
+    """
     if not free.any():
         return oei(start)[0], start
     function = region.restrict(oei, free) if region else oei
     # L-BFGS-B's first step has length 1. Stretching the cube makes that a modest move.
-    stretch, movable = 20 / len(start) ** 0.5, _movable(start, region, free)
+    stretch: FloatArray | float = 20 / len(start) ** 0.5
+    movable = _movable(start, region, free)
     bounds = np.stack([np.where(movable, end, start).ravel() for end in (0, 1)], axis=1)
+    if widths is not None:
+        stretch = np.repeat(stretch / 10 / widths, start.shape[1])
 
     def loss(x: FloatArray) -> tuple[float, FloatArray]:
         value, gradient = _flat(function, start.shape, stretch, x)
@@ -138,10 +149,10 @@ def ascend_batch(
         stretch * start.ravel(),
         jac=True,
         method="L-BFGS-B",
-        bounds=stretch * bounds,
+        bounds=(stretch * bounds.T).T,
         options={"maxfun": 3 * iterations, "ftol": 1e-5},
     )
-    return -float(found.fun), found.x.reshape(start.shape) / stretch
+    return -float(found.fun), (found.x / stretch).reshape(start.shape)
 
 
 def _movable(X: FloatArray, region: Region | None, free: BoolArray) -> BoolArray:
@@ -149,9 +160,9 @@ def _movable(X: FloatArray, region: Region | None, free: BoolArray) -> BoolArray
 
 
 def _flat(
-    oei: RowFunction, shape: tuple[int, ...], stretch: float, x: FloatArray
+    oei: RowFunction, shape: tuple[int, ...], stretch: FloatArray | float, x: FloatArray
 ) -> tuple[float, FloatArray]:
-    value, gradient = oei(x.reshape(shape) / stretch)
+    value, gradient = oei((x / stretch).reshape(shape))
     return value, gradient.ravel() / stretch
 
 

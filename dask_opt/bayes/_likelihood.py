@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.spatial.distance import cdist
 
 from dask_opt import FloatArray
 from dask_opt.bayes import _default_model as default
-from dask_opt.bayes._prior import FREQUENCIES, Basis
+from dask_opt.bayes._prior import FREQUENCIES, Basis, squared_distances
 
 _LOG_FREQUENCIES = np.log(FREQUENCIES / FREQUENCIES[0])
 
@@ -34,7 +33,7 @@ class Likelihood:
         n, width = self._X.shape
         noise, variance = np.exp(theta[[default.NOISE, default.VARIANCE]])
         scaled = self._X / np.exp(theta[default.LENGTHSCALES :])
-        r = np.sqrt(5 * cdist(scaled, scaled, "sqeuclidean"))
+        r = np.sqrt(5 * squared_distances(scaled, scaled))
         decay = variance * np.exp(-r)
         bend = (1 + r) * decay
         matern = bend + r * r * decay / 3
@@ -67,7 +66,7 @@ class Likelihood:
         return float(loss - log_slopes), gradient
 
     def _values(self, theta: FloatArray) -> tuple[FloatArray, float, FloatArray, FloatArray]:
-        """The standardised values, the sum of the map's log slopes, and their changes with the warp.
+        """The standardised values, the sum of the map's log slopes, and both's derivatives.
 
         The slopes turn a density of the warped values into one of the values as observed.
         """

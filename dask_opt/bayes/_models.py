@@ -45,7 +45,13 @@ class ModelSet:
         self._surrogates = [Surrogate(width, kernel, mean_function, noise, s) for s in goal.signs]
         exact = 0.0 if noise == 0 else None
         self._surrogates += [Surrogate(width, None, None, exact, 1.0) for _ in self._constraints]
+        self._goal, self._noise = goal, noise
+        self.is_custom = kernel is not None or mean_function is not None
         self.reset()
+
+    def fresh(self, width: int) -> ModelSet:
+        """Default models of the same metrics, on other coordinates."""
+        return ModelSet(width, self._goal, None, None, self._noise)
 
     def reset(self) -> None:
         self._warm_starts = [Hyperparameters()] * len(self._surrogates)

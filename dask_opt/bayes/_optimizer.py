@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from itertools import islice
 from numbers import Integral
 from typing import Any
@@ -16,12 +16,13 @@ from scipy.stats import qmc
 from threadpoolctl import ThreadpoolController
 
 from dask_opt import FloatArray, InputError, Map, check_choice
-from dask_opt.bayes._context import CandidateFilter, SpaceExhausted, StrategyContext
+from dask_opt.bayes._auto import auto, search_everywhere
+from dask_opt.bayes._context import CandidateFilter, SearchContext, SpaceExhausted, StrategyContext
 from dask_opt.bayes._goal import Goal
 from dask_opt.bayes._history import History, Observation, TrainingData
-from dask_opt.bayes._metric_batch import ASCENT_ITERATIONS, choose_batch
-from dask_opt.bayes._models import ModelSet, promise
+from dask_opt.bayes._models import ModelSet
 from dask_opt.bayes._oei import METHODS
+from dask_opt.bayes._oei_batch import ASCENT_ITERATIONS
 from dask_opt.bayes._parameters import Parameter, is_number
 from dask_opt.bayes._region import Region
 from dask_opt.bayes._space import Params, Space
@@ -46,8 +47,8 @@ class Optimizer:
     seed : int, optional
         The same seed and the same calls give the same points.
     strategy : str
-        One of `STRATEGIES`. ``"auto"`` mixes expected improvement with joint OEI, and ``"oei"``
-        is OEI alone, as in the thesis.
+        One of `STRATEGIES`. ``"auto"`` chooses by calibrated OEI, in the whole space and in
+        trust regions around the best points. ``"oei"`` is the thesis's method.
     direction : {"minimize", "maximize"}
     objectives : dict of name to "minimize" or "maximize", optional
         One to four metrics to optimise, in place of `direction`. With several, the result is
@@ -184,10 +185,10 @@ class Optimizer:
         cluster_map: Map | None,
     ) -> Iterable[FloatArray]:
         pending = self._space.encode(self.pending[-_MODELLED_PENDING:])
-        context = partial(
-            StrategyContext,
-            self._region,
+        context = SearchContext(
+            region=self._region,
             X=data.X,
+            y=data.losses[:, 0],
             pending=pending,
             unseen=unseen,
             rng=rng,
@@ -196,7 +197,7 @@ class Optimizer:
         )
         try:
             with _blas().limit(limits=1, user_api="blas"):
-                return self._choose(count, data, context, rng)[:, None]
+                return self._choose(context, data, count)[:, None]
         except np.linalg.LinAlgError as error:
             message = f"the model failed ({error}), so this batch is random"
             warnings.warn(message, RuntimeWarning, stacklevel=3)
@@ -205,21 +206,16 @@ class Optimizer:
             pass
         return self._random_offers(count, rng)
 
-    def _choose(
-        self,
-        count: int,
-        data: TrainingData,
-        context: Callable[..., StrategyContext],
-        rng: np.random.Generator,
-    ) -> FloatArray:
-        if self._goal.has_one_model:
-            model = self._models.for_search(0, data)
-            strategy = MODEL_STRATEGIES[self._strategy]
-            return strategy(context(model.posterior, y=model.transform.values), count)
-        models = self._models.all_for_search(data)
-        leaders = max(4, len(models.front))
-        around_front = context(models.posteriors[0], y=promise(data, rng), leaders=leaders)
-        return choose_batch(around_front, models, count, ASCENT_ITERATIONS[self._strategy])
+    def _choose(self, context: SearchContext, data: TrainingData, count: int) -> FloatArray:
+        if self._strategy == "auto":
+            return auto(context, self._models, data, count)
+        if not self._goal.has_one_model:
+            iterations = ASCENT_ITERATIONS[self._strategy]
+            return search_everywhere(context, self._models, data, count, iterations)
+        model = self._models.for_search(0, data)
+        known = vars(replace(context, y=model.transform.values))
+        modelled = StrategyContext(**known, posterior=model.posterior)
+        return MODEL_STRATEGIES[self._strategy](modelled, count)
 
     def _design(self) -> Iterator[FloatArray]:
         """The run's scrambled Sobol sequence, from where it was left."""

@@ -140,8 +140,12 @@ class _Range:
 
     def _from_unit(self, unit: Any) -> Any:
         low, high = self._ends
-        value = np.where(unit <= 0, low, np.where(unit >= 1, high, self._unrounded(unit)))
-        value = np.clip(value, self.low, self.high)
+        if isinstance(unit, float):  # NumPy is ten times slower on one number.
+            value = low if unit <= 0 else high if unit >= 1 else self._unrounded(unit)
+            value = min(max(value, self.low), self.high)
+        else:
+            value = np.where(unit <= 0, low, np.where(unit >= 1, high, self._unrounded(unit)))
+            value = np.clip(value, self.low, self.high)
         return self._round(value) if self._spacing else value
 
 

@@ -6,14 +6,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from dask_opt import FloatArray
+from dask_opt import FloatArray, IntArray
 from dask_opt.bayes._prior import NumpyPrior, Prior
 
 Pullback = Callable[[FloatArray, FloatArray], FloatArray]
 #: Rounding makes posterior variances meaningless below this fraction of the prior's.
 _RESOLUTION = 1e-12
+#: So many rows of a kernel matrix stay in the cache.
+_BLOCK = 256
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,32 @@ class Posterior:
                 best = (y - (noise + extra) * (residuals @ inverse)).min(keepdims=True)
                 return cls(prior, anchors, inverse, residuals[:, None], best, 10 * float(extra))
         raise np.linalg.LinAlgError("the kernel matrix has no Cholesky factor")
+
+    @classmethod
+    def summarised(
+        cls, prior: Prior, X: FloatArray, y: FloatArray, noise: FloatArray, rows: IntArray
+    ) -> Posterior:
+        """Condition on all values through the function at `rows`, at a cost linear in n.
+
+        What those points leave unexplained at another counts as its noise (Snelson and
+        Ghahramani's FITC). `inverse_factor` is then a full matrix, which every formula allows.
+        """
+        basis = cls.given(prior, X[rows], y[rows], 1e-3 * noise[rows])
+        precision, pull = np.zeros((len(rows), len(rows))), np.zeros(len(rows))
+        for first in range(0, len(y), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            mean, variance, cross, _ = prior.at(X[block], basis.anchors)
+            V = blas.dtrmm(1.0, basis.inverse_factor.T, cross.T, trans_a=1, overwrite_b=1).T
+            weights = (basis._variance(variance, V) + noise[block]) ** -0.5
+            V *= weights[:, None]
+            precision += V.T @ V
+            pull += ((y[block] - mean) * weights) @ V
+        values, vectors = np.linalg.eigh(precision)
+        values = np.maximum(values, 1e-3)
+        inverse = (vectors * np.sqrt(values / (1 + values))).T @ basis.inverse_factor
+        residuals = (pull @ vectors / np.sqrt(values * (1 + values)))[:, None]
+        posterior = replace(basis, inverse_factor=inverse, residuals=residuals)
+        return replace(posterior, best=posterior.whiten(X[rows])[0].min(axis=0))
 
     def whiten(self, X: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Means by scenario, variances, and V = κ(X, data) L⁻ᵀ."""
@@ -108,6 +136,18 @@ class Posterior:
         weights = np.concatenate((on_data, 2 * on_cov), axis=1)
         hessian[range(k), :, range(k), :] += self.prior.hessians(X, anchors, weights)
         return d_means, d_covs + d_covs.transpose(0, 2, 1), hessian.reshape(k * d, k * d)
+
+    def observe(self, X: FloatArray, y: FloatArray, noise: float) -> Posterior:
+        """The posterior after more values, each with this noise variance. `best` stays."""
+        n, (mean, cov, _), V = len(self.anchors), self.joint(X), self.whiten(X)[2]
+        values, vectors = np.linalg.eigh(cov)
+        corner = (vectors / np.sqrt(np.maximum(values, self.jitter) + noise)).T
+        inverse = np.zeros((n + len(X), n + len(X)))
+        inverse[:n, :n] = self.inverse_factor
+        inverse[n:] = corner @ np.hstack((-V @ self.inverse_factor, np.eye(len(X))))
+        residuals = np.vstack((self.residuals, corner @ (y - mean)[:, None]))
+        anchors = np.concatenate((self.anchors, self.prior.anchor(X)))
+        return replace(self, anchors=anchors, inverse_factor=inverse, residuals=residuals)
 
     def fantasize(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> Posterior:
         """The posterior if x came out `surprises` standard deviations above its mean.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,7 +12,21 @@ from scipy.spatial.distance import cdist
 from dask_opt import FloatArray
 
 #: The main effect of a column x is a sum of x − ½, (x − ½)² − 1/12 and cosines of these.
-FREQUENCIES = np.pi * np.arange(2.0, 13.0)
+_DEGREE = 12
+FREQUENCIES = np.pi * np.arange(2.0, _DEGREE + 1)
+
+
+def _coefficients() -> tuple[FloatArray, FloatArray]:
+    """Those of the basis functions and of their slopes, in the terms that `Basis` keeps."""
+    values, slopes = np.zeros((2, 3 + _DEGREE, 1 + _DEGREE))
+    values[[0, 1, 2], [0, 1, 1]], slopes[[1, 0], [0, 1]] = (1, 1, -1 / 12), (1, 2)
+    for k in range(2, _DEGREE + 1):
+        values[2 : 3 + k, k] = powers = np.polynomial.chebyshev.cheb2poly(np.eye(k + 1)[k])
+        slopes[2 : 2 + k, k] = -np.pi * np.polynomial.polynomial.polyder(powers)
+    return values, slopes
+
+
+_VALUES, _SLOPES = _coefficients()
 
 
 class PriorValues(NamedTuple):
@@ -32,6 +46,14 @@ class Prior(Protocol):
     def at(self, X: FloatArray, anchors: FloatArray) -> PriorValues: ...
 
 
+def squared_distances(X: FloatArray, Z: FloatArray) -> FloatArray:
+    """With many columns a product of matrices is far faster, at the cost of a few digits."""
+    if X.shape[1] <= 16:
+        return cdist(X, Z, "sqeuclidean")
+    X, Z = X - Z[:1].sum(axis=0), Z - Z[:1].sum(axis=0)
+    return np.maximum((X * X).sum(axis=1)[:, None] + (Z * Z).sum(axis=1) - 2 * X @ Z.T, 0.0)
+
+
 def _profile(kind: str, squares: FloatArray, order: int) -> FloatArray:
     """A unit kernel as a function of r², or its first or second derivative in r²/2."""
     if kind == "SquaredExponential":
@@ -41,32 +63,42 @@ def _profile(kind: str, squares: FloatArray, order: int) -> FloatArray:
         factor = 1 + r if order == 0 else -3.0 if order == 1 else 9 / np.maximum(r, 1e-12)
     else:
         r = np.sqrt(5 * squares)
-        factor = 1 + r * (1 + r / 3) if order == 0 else -5 / 3 * (1 + r) if order == 1 else 25 / 3
-    return factor * np.exp(-r)
+        factor = (
+            1 + r + 5 / 3 * squares if order == 0 else -5 / 3 * (1 + r) if order == 1 else 25 / 3
+        )
+    np.exp(np.negative(r, out=r), out=r)
+    return np.multiply(r, factor, out=r)
 
 
 class Basis:
-    """The functions that main effects are made of, and their derivatives, along a new last axis."""
+    """The functions that main effects are made of, and their derivatives, along a new last axis.
+
+    The cosine of kπx is Chebyshev's polynomial of cos πx, so one cosine gives them all.
+    """
 
     def __init__(self, X: FloatArray) -> None:
-        self._u = X - 0.5
-        # Powers of exp(iπx) give every cosine and sine for the price of one.
-        turn = np.exp(1j * np.pi * X)[..., None]
-        self._turns = np.repeat(turn, 1 + len(FREQUENCIES), axis=-1).cumprod(axis=-1)[..., 1:]
+        self._shape, x = X.shape, X.ravel()
+        self._angles, self._terms = np.pi * x, np.empty((3 + _DEGREE, len(x)))
+        terms = self._terms
+        terms[0], terms[1], terms[3] = x - 0.5, (x - 0.5) ** 2, np.cos(self._angles)
+        terms[2] = 1.0
+        for known in 1, 2, 4, 8:
+            more = min(known, _DEGREE - known)
+            np.multiply(terms[3 : 3 + more], terms[2 + known], out=terms[3 + known :][:more])
 
     def values(self) -> FloatArray:
-        return self._stack(self._u, self._u * self._u - 1 / 12, self._turns.real)
+        return (self._terms.T @ _VALUES).reshape(*self._shape, len(_VALUES.T))
 
     def slopes(self) -> FloatArray:
-        return self._stack(1.0, 2 * self._u, self._turns.imag * -FREQUENCIES)
+        terms = self._terms.copy()
+        terms[1] = 1.0
+        terms[2:] *= np.sin(self._angles)
+        return (terms.T @ _SLOPES).reshape(*self._shape, len(_SLOPES.T))
 
     def bends(self) -> FloatArray:
-        return self._stack(0.0, 2.0, self._turns.real * -(FREQUENCIES**2))
-
-    def _stack(self, linear: Any, square: Any, waves: FloatArray) -> FloatArray:
-        out = np.empty((*self._u.shape, 2 + len(FREQUENCIES)))
-        out[..., 0], out[..., 1], out[..., 2:] = linear, square, waves
-        return out
+        bends = self.values() * np.concatenate(([0.0, 0.0], -(FREQUENCIES**2)))
+        bends[..., 1] = 2.0
+        return bends
 
 
 def _flatten(features: FloatArray) -> FloatArray:
@@ -113,7 +145,7 @@ class NumpyPrior:
     def at(self, X: FloatArray, anchors: FloatArray) -> PriorValues:
         m, d = X.shape
         scaled, others, loadings = X / self.lengthscales, anchors[:, :d], anchors[:, d:]
-        squares = cdist(scaled, others, "sqeuclidean")
+        squares = squared_distances(scaled, others)
         cross = self.variance * _profile(self.kind, squares, 0)
         variance = np.full(m, self.variance)
         if self.effects is not None:

@@ -59,6 +59,8 @@ class Space:
         #: The columns that can take any value from 0 to 1, and those whose values are in order.
         self.real = np.array([owner._size == math.inf for owner in owners])
         self.numeric = np.array([not isinstance(owner, Categorical) for owner in owners])
+        #: The mean distance between neighbouring values in each column.
+        self.steps = np.array([1 / owner._size for owner in owners])
         self.conditions = read_conditions(self.parameters)
         self._when_inactive = 0.5 * self.numeric
 
@@ -152,7 +154,7 @@ class Space:
                 continue
             parameter, part = self.parameters[name], row[self.columns[name]]
             if isinstance(parameter, Real | Integer):
-                params[name] = parameter._cast(float(parameter._from_unit(part[0])))
+                params[name] = parameter._cast(float(parameter._from_unit(float(part[0]))))
             else:
                 params[name] = parameter.choices[int(self.indices(row[None], name)[0])]
         return self._in_order(params)

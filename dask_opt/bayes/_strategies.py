@@ -1,4 +1,4 @@
-"""The batch strategies. Each maps a context and a count to that many rows."""
+"""The strategies that use one model. Each maps a context and a count to that many rows."""
 
 from __future__ import annotations
 
@@ -14,10 +14,8 @@ from dask_opt.bayes._joint import LocalAscent, Rounds, maximize_oei
 
 Strategy = Callable[[StrategyContext, int], FloatArray]
 
-#: A larger batch is chosen in parts of these sizes, each assumed to give its posterior mean.
-_OEI_PART, _AUTO_PART = 200, 20
-#: The least and the most of a batch that `auto` gives to OEI.
-OEI_SHARES = 0.1, 0.5
+#: A larger batch is chosen in parts of this size, each assumed to give its posterior mean.
+_OEI_PART = 200
 
 
 def oei(context: StrategyContext, count: int) -> FloatArray:
@@ -30,32 +28,6 @@ def oei(context: StrategyContext, count: int) -> FloatArray:
         rounds = [(20, 4), (3, 50)] if size <= 40 else [(4, 4), (2, 50)]
         batch = np.vstack((batch, _joint_batch(picker, starts, rounds)))
     return batch
-
-
-def auto(context: StrategyContext, count: int) -> FloatArray:
-    """Greedy log-EI picks that refine, then joint OEI picks that explore."""
-    picker, batch = _picker_after_pending(context, count), []
-    # Rounding at random keeps the share right on average, for asks of one point too.
-    exploring = int(oei_share(context.y, count) * count + context.rng.random())
-    for _ in range(count - exploring):
-        batch.append(picker.pick())
-        picker.fantasize(batch[-1])
-    while size := min(count - len(batch), _AUTO_PART):
-        starts = [picker.sample_promising(size, power) for power in (1, 2, 3, 4) * 2]
-        batch += _joint_batch(picker, starts, [(1, 12)])
-    return np.array(batch)
-
-
-def oei_share(y: FloatArray, count: int) -> float:
-    """OEI's share of a batch. It grows with the trials since the best value last moved much.
-
-    While the best value still improves, exploring only slows that down. Once it stalls, the
-    search has either finished or is caught in the wrong valley. OEI rates uncertain points far
-    higher than EI does, so it finds a way out.
-    """
-    stalled = int((np.minimum.accumulate(y) <= y.min() + 0.02).sum()) - 1
-    patience = max(count, 5)
-    return float(np.interp(stalled, [patience, 3 * patience], OEI_SHARES))
 
 
 def _picker_after_pending(context: StrategyContext, count: int) -> GreedyPicker:
@@ -85,11 +57,10 @@ def _joint_batch(
 
 
 MODEL_STRATEGIES: dict[str, Strategy] = {
-    "auto": auto,
     "oei": oei,
     "qei": _baselines.qei,
     "constant_liar": _baselines.constant_liar,
     "local_penalization": _baselines.local_penalization,
     "lcb": _baselines.lcb,
 }
-STRATEGIES = (*MODEL_STRATEGIES, "random")
+STRATEGIES = ("auto", *MODEL_STRATEGIES, "random")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import minimize
 
-from dask_opt import FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray, IntArray
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._likelihood import Likelihood
 from dask_opt.bayes._posterior import Posterior
@@ -19,8 +19,12 @@ from dask_opt.bayes._prior import Prior
 if TYPE_CHECKING:
     from dask_opt.bayes._gpflow import CustomModel
 
-#: Past these sizes a subset stands in for the data, which bounds an ask's time and memory.
-FIT_POINTS, POSTERIOR_POINTS, FAILED_POINTS = 200, 1000, 200
+#: The hyperparameters are fitted on this many points, and the model knows of so many failures.
+FIT_POINTS, FAILED_POINTS = 200, 200
+#: Past the first number of points, all act on the posterior through the second number of them.
+EXACT_POINTS, SUMMARY_POINTS = 400, 250
+#: Points in one cell of a grid this fine tell a model of the whole space no more than one does.
+_CELL = 0.02
 #: A failure counts as a poor value with this noise variance: enough to steer a search away,
 #: too little to overrule successes beside it when failures strike at random.
 _FAILURE_NOISE = 0.05
@@ -130,13 +134,14 @@ class Surrogate:
         count = len(y)
         centre, deviation, lower, upper = self._hyperprior(y)
         warm = len(last.theta) == len(centre)
-        # A fiftieth more data moves the hyperparameters too little to be worth a fit.
-        if y.min() == y.max() or (warm and last.fitted_at <= count < 1.02 * last.fitted_at):
+        # A little more data moves the hyperparameters too little to be worth a fit.
+        growth = 1.02 if count < FIT_POINTS else 1.15
+        if y.min() == y.max() or (warm and last.fitted_at <= count < growth * last.fitted_at):
             return last
         restart = not warm or count >= 1.3 * last.restarted_at
-        starts = [np.array(last.theta)] if warm else []
-        if restart:
-            starts.append(self._restart_point(starts[0] if warm else centre, centre))
+        starts = [np.array(last.theta) if warm else centre]
+        if warm and restart:
+            starts.append(self._restart_point(starts[0], centre))
         likelihood = self._likelihood(X, y, deviations)
         found = [(np.inf, starts[0])]
 
@@ -153,7 +158,7 @@ class Surrogate:
             # The factorisation failed. A high value sends the line search back.
             return (found[1][0] if len(found) > 1 else 0.0) + 1e3, np.zeros_like(theta)
 
-        options = {"maxfun": 80, "maxcor": 20, "ftol": 1e-5, "gtol": 0.05}
+        options = {"maxfun": 80, "maxcor": 20, "ftol": 1e-4, "gtol": 0.1}
         for start in starts:
             bounds = np.column_stack((lower, upper))
             start = np.clip(start, lower, upper)
@@ -223,31 +228,48 @@ class Surrogate:
             prior = default.default_prior(theta)
         else:
             prior = self._custom.prior(theta, self._sign * transform.gain, transform.shift)
-        rows, noise = select_subset(X, y, POSTERIOR_POINTS), float(np.exp(theta[default.NOISE]))
-        X, values, noises = X[rows], transform.values[rows], np.full(len(rows), noise)
-        if deviations is not None:
-            noises += transform.variances(deviations)[rows]
-        posterior = Posterior.given(prior, X, values, noises)
+        noise, values = float(np.exp(theta[default.NOISE])), transform.values
+        noises = noise + (
+            np.zeros(len(y)) if deviations is None else transform.variances(deviations)
+        )
+        if len(y) <= EXACT_POINTS:
+            posterior = Posterior.given(prior, X, values, noises)
+        else:
+            rows = select_subset(X, y, SUMMARY_POINTS)
+            posterior = Posterior.summarised(prior, X, values, noises, rows)
         if len(failed):
             failed = failed[-FAILED_POINTS:]
             poor = np.maximum(posterior.whiten(failed)[0][:, 0], np.median(values))
-            noises = np.append(noises, np.full(len(failed), noise + _FAILURE_NOISE))
-            posterior = Posterior.given(
-                prior, np.vstack((X, failed)), np.append(values, poor), noises
-            )
+            posterior = posterior.observe(failed, poor, noise + _FAILURE_NOISE)
         return FittedModel(posterior, transform, noise)
 
 
 def select_subset(X: FloatArray, y: FloatArray, size: int) -> IntArray:
-    """At most `size` rows: half the best, half as far as can be from those already chosen."""
+    """At most `size` rows: half the best, half as far as can be from those already chosen.
+
+    A best point counts only if it is not almost a copy of a better one, of which a finished valley
+    has thousands.
+    """
     if len(y) <= size:
         return np.arange(len(y))
     order = np.argsort(y, kind="stable")
+    order = order[np.argsort(~first_in_cell(X[order], _CELL), kind="stable")]
+    # Past a few thousand, an even sample of the rest spreads as well as all would.
+    order = np.append(order[: size // 2], order[size // 2 :: 1 + len(y) // 3000])
+    X = X[order]
     chosen, norms = [], np.einsum("ij,ij->i", X, X)
-    distances = np.full(len(y), np.inf)
+    distances = np.full(len(X), np.inf)
     for count in range(size):
-        row = order[count] if count < size // 2 else distances.argmax()
+        row = count if count < size // 2 else int(distances.argmax())
         np.minimum(distances, norms - 2 * (X @ X[row]) + norms[row], out=distances)
         distances[row] = -1.0
         chosen.append(row)
-    return np.sort(chosen)
+    return np.sort(order[chosen])
+
+
+def first_in_cell(X: FloatArray, side: float) -> BoolArray:
+    """Whether each row is the first in its cell of a grid."""
+    labels = (np.round(X / side) * np.random.default_rng(0).random(X.shape[1])).sum(axis=1)
+    first = np.zeros(len(X), dtype=bool)
+    first[np.unique(labels, return_index=True)[1]] = True
+    return first

@@ -8,7 +8,6 @@ from dask_opt import InputError
 from dask_opt.bayes import STRATEGIES, Categorical, Integer, Optimizer, Real, SpaceExhausted, _joint
 from dask_opt.bayes._importance import summarize_model
 from dask_opt.bayes._space import Space
-from dask_opt.bayes._strategies import oei_share
 
 PLANE = {"x": Real(-2, 2), "y": Real(-1, 3)}
 MIXED = {
@@ -99,13 +98,14 @@ def test_it_steers_away_from_a_region_that_fails():
     def cliff(p):
         return math.nan if p["x"] > 0.5 else (p["x"] - 2) ** 2 + (p["y"] - 1) ** 2
 
-    optimizer = run(Optimizer(PLANE, seed=0), cliff, [10, 5, 5, 5, 5])
+    runs = [run(Optimizer(PLANE, seed=seed), cliff, [10, 5, 5, 5, 5]) for seed in range(4)]
     # The values lead straight into the region, where every point would go if failures were ignored.
     # The best value lies on its edge, so some must fail, but only near that edge.
-    failed = [told.params["x"] for told in optimizer.history[10:] if math.isnan(told.value)]
-    assert len(failed) <= 8
+    chosen = [told for optimizer in runs for told in optimizer.history[10:]]
+    failed = [told.params["x"] for told in chosen if math.isnan(told.value)]
+    assert len(failed) <= len(chosen) / 2
     assert max(failed, default=0.5) < 1.25
-    assert optimizer.best.value < 2.25 + 0.6
+    assert np.mean([optimizer.best.value for optimizer in runs]) < 2.25 + 0.4
 
 
 def test_failures_at_random_do_not_stop_it_refining():
@@ -205,11 +205,6 @@ def test_restarts_on_a_cluster_give_the_same_batch_without_tensorflow(client, mo
     assert there.ask(4, map=counting_map) == here.ask(4)
     assert sizes[0] == 19
     assert client.run(loaded) == before
-
-
-def test_oei_gets_more_of_the_batch_once_progress_stalls():
-    improving, stalled = -np.arange(40.0), np.append(-1.0, np.zeros(39))
-    assert 0 < oei_share(improving, 10) < oei_share(stalled[:20], 10) < oei_share(stalled, 10) < 1
 
 
 def test_importance_and_slices_show_what_matters():

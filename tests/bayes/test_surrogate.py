@@ -206,10 +206,11 @@ def test_repeated_points_without_noise_still_give_a_posterior():
     assert np.isfinite(posterior.joint(BATCH)[1]).all()
 
 
-def test_a_subset_keeps_the_best_points_and_the_remote_ones():
+def test_a_subset_keeps_the_best_points_and_the_remote_ones_but_no_near_copies():
     rng = np.random.default_rng(2)
-    X = np.vstack((0.1 * rng.random((500, 2)), [[1.0, 1.0]]))
+    X = np.vstack((0.3 * rng.random((500, 4)), np.ones((1, 4)), 1e-6 * rng.random((100, 4))))
     y = X.sum(axis=1)
     rows = select_subset(X, y, 40)
     assert len(set(rows)) == 40
-    assert {*np.argsort(y)[:20], 500} <= set(rows)
+    assert {*np.argsort(y[:500])[:19], 500} <= set(rows)
+    assert rows[rows > 500].tolist() == [y.argmin()]

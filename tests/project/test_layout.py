@@ -1,7 +1,6 @@
 import ast
 import importlib
 import tomllib
-from functools import cache
 from pathlib import Path
 
 import pytest
@@ -18,18 +17,12 @@ def package_name(folder):
     return ".".join(["dask_opt", *folder.relative_to(ROOT).parts]).replace(".dask_opt", "")
 
 
-@cache
-def import_statements(file):
-    nodes = ast.walk(ast.parse(file.read_text(encoding="utf-8")))
-    return [node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom)]
-
-
 def imports(folder, pattern="**/*.py"):
     for file in folder.glob(pattern):
-        for node in import_statements(file):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
                 yield from ((file, alias.name) for alias in node.names)
-            else:
+            elif isinstance(node, ast.ImportFrom):
                 assert node.level == 0, f"{file} has a relative import"
                 yield from ((file, f"{node.module}.{alias.name}") for alias in node.names)
 

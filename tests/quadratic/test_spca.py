@@ -70,15 +70,15 @@ def test_variances_are_those_of_the_deflated_data(standardize):
 
 
 @pytest.mark.parametrize("density", [0.03, 0.5])
-def test_every_form_of_the_data_gives_the_same_components(density, monkeypatch):
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csc_matrix, sp.coo_array, np.float32])
+def test_every_form_of_the_data_gives_the_same_components(form, density, monkeypatch):
     random = np.random.default_rng(3)
     data = random.integers(1, 9, (200, 90)) * (random.random((200, 90)) < density)
     data[:, 0] += 10**7
     expected = sparse_pca(data - data.mean(axis=0), 2, nonzeros=5)
     monkeypatch.setattr(_covariance, "_BLOCK", 400)
-    for form in (sp.csr_array, sp.csc_matrix, sp.coo_array, np.float32):
-        found = sparse_pca(form(data), 2, nonzeros=5)
-        assert found.components == pytest.approx(expected.components, abs=1e-6), form
+    found = sparse_pca(form(data), 2, nonzeros=5)
+    assert found.components == pytest.approx(expected.components, abs=1e-6)
 
 
 def test_wide_sparse_data_is_neither_densified_nor_squared():

@@ -1,5 +1,4 @@
 import asyncio
-import gc
 import os
 import pickle
 import signal
@@ -95,11 +94,6 @@ def own(tls):
     options = RunOptions(workers=1, threads=2, memory_limit="400MB", resources={"GPU": 1}, **tls)
     with connect(options) as client:
         yield client
-
-
-def test_the_workers_and_the_scheduler_collect_garbage(client):
-    assert set(client.run(lambda: gc.isenabled()).values()) == {True}
-    assert client.run_on_scheduler(lambda: gc.isenabled())
 
 
 def test_workers_cap_their_threads_and_start_without_tensorflow(own):

@@ -1,0 +1,90 @@
+"""The default strategy. Part of a batch refines the best valley, and the rest looks elsewhere."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from dask_opt import FloatArray
+from dask_opt.bayes._context import SearchContext
+from dask_opt.bayes._history import TrainingData
+from dask_opt.bayes._models import ModelSet, promise
+from dask_opt.bayes._oei_batch import ASCENT_ITERATIONS, choose_batch
+from dask_opt.bayes._trust_region import LocalPrior
+from dask_opt.bayes._valleys import Landscape, Valley
+
+#: With so many trials, the best valley gets these shares of a batch, and with fewer, none.
+_TRIALS, _SHARES = (25, 300), (0.4, 0.8)
+#: A valley whose box has shrunk to this size has been found, and needs only this share.
+_FOUND_SIZE, _FOUND_SHARE = 0.02, 0.5
+#: From so many trials on, the rest of a batch may search the best valley smoothed, or the next one.
+_LONG_RUN, _SMOOTHED_CHANCE, _NEXT_CHANCE = 200, 0.5, 0.25
+
+
+def auto(context: SearchContext, models: ModelSet, data: TrainingData, count: int) -> FloatArray:
+    batch, iterations = context.pending[:0], ASCENT_ITERATIONS["auto"]
+    for valley, size in _plan(context, models, data, count):
+        if size:
+            here = context.after(batch)
+            if valley is None:
+                new = search_everywhere(here, models, data, size, iterations)
+            else:
+                new = _refine(here, models, data, valley, size, iterations)
+            batch = np.vstack((batch, new))
+    return batch
+
+
+def _plan(
+    context: SearchContext, models: ModelSet, data: TrainingData, count: int
+) -> list[tuple[Valley | None, int]]:
+    """Where to search, and with how many points. None stands for the whole space."""
+    trials, rng = len(data.X), context.rng
+    # A front is no valley, and a user's own model describes the whole cube.
+    if trials < _TRIALS[0] or data.losses.shape[1] > 1 or models.is_custom:
+        return [(None, count)]
+    landscape = Landscape(context.space, data, count)
+    valleys = landscape.open_valleys()
+    first = next(valleys, None)
+    share = float(np.interp(trials, _TRIALS, _SHARES))
+    found = first is None or not first.is_best or first.box.size < _FOUND_SIZE
+    # Rounding at random keeps the shares right on average, for asks of one point too.
+    refining = int((min(share, _FOUND_SHARE) if found else share) * count + rng.random())
+    other, draw = None, rng.random()
+    if trials >= _LONG_RUN and refining < count:
+        if draw < _SMOOTHED_CHANCE:
+            other = landscape.smoothed_valley(rng)
+        elif draw < _SMOOTHED_CHANCE + _NEXT_CHANCE and found:
+            other = next(valleys, None)
+    if first is None and other is None:
+        return [(None, count)]
+    return [(first, refining), (other, count - refining)]
+
+
+def search_everywhere(
+    context: SearchContext, models: ModelSet, data: TrainingData, count: int, iterations: int
+) -> FloatArray:
+    believed = models.all_for_search(data)
+    if len(believed.posteriors) > 1:
+        leaders = max(context.leaders, len(believed.front))
+        context = replace(context, y=promise(data, context.rng), leaders=leaders)
+    return choose_batch(context, believed, count, iterations)
+
+
+def _refine(
+    context: SearchContext,
+    models: ModelSet,
+    data: TrainingData,
+    valley: Valley,
+    count: int,
+    iterations: int,
+) -> FloatArray:
+    """Search the valley's box with models of its own, whose warp and lengthscales fit its scale."""
+    box, rows = valley.box, valley.rows
+    failed, pending = (X[box.distances(X) < 1.5] for X in (data.failed, context.pending))
+    local = data.subset(rows, box.to_local(data.X[rows]), box.to_local(failed))
+    local = replace(local, deviations=np.hypot(local.deviations, valley.roughness))
+    believed = models.fresh(len(box.edges)).all_for_search(local)
+    posteriors = [replace(p, prior=LocalPrior(p.prior, box)) for p in believed.posteriors]
+    context = replace(context, X=data.X[rows], y=context.y[rows], pending=pending, box=box)
+    return choose_batch(context, replace(believed, posteriors=posteriors), count, iterations)
