@@ -18,11 +18,8 @@ install: $(VENV)/.installed
 demo: install
 	$(BIN)/dask-opt tune --example digits
 
-# Tests start hundreds of processes, which need bytecode even where Python is told to write none.
-# Files run in their own order, since xdist's would leave the drill, of few long tests, to the end.
 test: $(VENV)/.tools
-	$(BIN)/python -m compileall -q dask_opt storage workflows
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-s3: $(VENV)/s3
 	PYTHONPATH=$(abspath $(VENV)/s3) $(BIN)/python -m pytest tests/storage/test_urls.py
@@ -41,10 +38,12 @@ docs: $(VENV)/.tools
 bench-tools: $(VENV)/.tools
 	$(PIP) --editable '.[bench]'
 
-# BoTorch, Optuna's GPSampler and Stable-Baselines3 need NumPy 2, so they live apart.
+# Optuna's GPSampler, HEBO and Stable-Baselines3 need NumPy 2, so they live apart.
+# HEBO's own pins are too old for the others, and it runs without them.
 peers:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --requirement benchmarks/peers.txt
+	.venv-peers/bin/python -m pip install --quiet --no-deps HEBO==0.3.6
 
 constraints: bench-tools $(VENV)/s3
 	{ $(BIN)/python -m pip list --format freeze --exclude dask-opt --exclude pip; \

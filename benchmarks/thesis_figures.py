@@ -11,9 +11,10 @@ from scipy.stats import sem
 from benchmarks.common import OUT, print_table
 from dask_opt.bayes import Real
 from dask_opt.bayes._baselines import normal_samples, sampled_ei
-from dask_opt.bayes._context import Gate, Situation
+from dask_opt.bayes._context import CandidateFilter, StrategyContext
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import NumpyPrior
+from dask_opt.bayes._region import Region
 from dask_opt.bayes._space import Space
 from dask_opt.bayes._strategies import MODEL_STRATEGIES
 
@@ -48,10 +49,14 @@ def one_step_improvements(seed):
     mean, _, K, _ = prior.at(X, prior.anchor(X))
     y = rng.multivariate_normal(mean, K + 1e-6 * np.eye(10))
     posterior = Posterior.given(prior, X, y, np.full(10, 1e-6))
-    situation = Situation(space, posterior, X, y, X[:0], Gate(space, [], X, X[:0], rng), rng)
+    region = Region(space, [])
+    unseen = CandidateFilter(region, [], X, X[:0], rng)
+    context = StrategyContext(
+        region=region, X=X, y=y, pending=X[:0], unseen=unseen, rng=rng, posterior=posterior
+    )
     normals = normal_samples(max(SIZES), 2**14, rng)
     return [
-        [sampled_ei(posterior, MODEL_STRATEGIES[name](situation, k), normals[:k]) for k in SIZES]
+        [sampled_ei(posterior, MODEL_STRATEGIES[name](context, k), normals[:k]) for k in SIZES]
         for name in ONE_STEP
     ]
 

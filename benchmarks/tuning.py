@@ -17,6 +17,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 from benchmarks.common import print_table
+from dask_opt.bayes import Optimizer
 from dask_opt.storage.runs._study_writer import StudyWriter
 from dask_opt.workflows import current_trial, tune
 from dask_opt.workflows._options import RunOptions
@@ -51,7 +52,7 @@ def busy(trials, start, end, slots=WORKERS):
 
 
 def print_busy(name, trials):
-    """Start-up ends when the 21st trial begins, which the model chose."""
+    """Start-up ends when the 21st trial begins: the model chose it, so GPflow has loaded."""
     first, last = min(t.started for t in trials), max(t.finished for t in trials)
     warm = min(t.started for t in trials if t.number >= 20)
     row = [name, len(trials), 100 * busy(trials, warm, last), 100 * busy(trials, first, last)]
@@ -104,6 +105,7 @@ def memory(client, quick):
             resident.append(psutil.Process().memory_info().rss / 1e6)
         write(writer, meta, trials)
 
+    Optimizer(hartmann6.space).prepare()
     gc.collect()
     StudyWriter.write = sample
     try:
@@ -148,6 +150,7 @@ def slots(quick):
 
 def adaptive(quick):
     """Dask's and tune's default settings. A fixed cluster's workers are there before the clock."""
+    Optimizer(hartmann6.space).prepare()  # Or the first run alone would load GPflow.
     rows = []
     for name, workers in ("adaptive, 0 to 8", 0), ("fixed, 8", 8):
         with dask_cluster(workers, 1) as cluster, Client(cluster) as client:
@@ -175,7 +178,7 @@ def main():
     if len(arguments.parts) == 1:
         with connect(RunOptions(workers=WORKERS)) as client:
             return parts[arguments.parts[0]](client, arguments.quick)
-    for name in arguments.parts or parts:  # A process each, so that none inherits from another.
+    for name in arguments.parts or parts:  # A process each, so that each loads GPflow itself.
         quick = ["--quick"] * arguments.quick
         subprocess.run([sys.executable, "-m", "benchmarks.tuning", name, *quick], check=True)
 

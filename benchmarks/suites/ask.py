@@ -1,11 +1,15 @@
-"""The time of ``ask(10)`` with 60 observations and two metrics, against Optuna's GPSampler.
+"""The time of one ask, on one thread, against Optuna's GPSampler and as the trials grow.
 
-python -m benchmarks.suites.ask
+    python -m benchmarks.suites.ask peers [--earlier CHECKOUT]
+    python -m benchmarks.suites.ask growth
 
-Each case runs in a process of its own, on LCBench's first task. An untimed ask on other data comes
-first, so that imports and tracing count for nobody. The timed optimiser is new, and fits from cold.
+Each case runs in a process of its own. An untimed ask on other data comes first, so that imports
+count for nobody. The timed optimiser is new, has been told random points, and fits from cold.
 """
 
+import argparse
+import importlib
+import json
 import os
 import statistics
 import subprocess
@@ -14,39 +18,65 @@ from functools import partial
 
 from benchmarks.common import ONE_THREAD, PEERS_PYTHON, print_table, timed
 from benchmarks.suites import protocol
-from benchmarks.suites.yahpo import TASKS
 
-REPEATS = 3
+#: The module that has each method, and its table of methods.
+HOMES = {
+    "auto": ("ours", "METHODS"),
+    "release": ("release", "METHODS"),
+    "optuna-gp": ("peers", "PEERS"),
+}
+LCBENCH, ELLIPSOID = ("lcbench", 7593), ("long-unimodal", 10)
+#: The task, the goal, how many trials are known, and how many points are asked for.
+AGAINST_PEERS = [
+    *((LCBENCH, goal, 60, 10) for goal in protocol.GOALS),
+    (ELLIPSOID, "error", 100, 20),
+    (ELLIPSOID, "error", 100, 1),
+]
+GROWTH = (100, 3000, 30_000)
 
 
-def measure(method: str, goal: str) -> float:
-    if method == "auto":
-        from benchmarks.suites.ours import METHODS
-    else:
-        from benchmarks.suites.peers import PEERS as METHODS
-    task, seconds = protocol.task_of("lcbench", TASKS["lcbench"][0]), []
-    for seed, (count, asked) in enumerate([(12, 2)] + [(60, 10)] * REPEATS):
-        optimizer = METHODS[method](task, goal, seed)
-        points = protocol.random_points(task, count, 2, seed)
-        optimizer.tell(points, task.evaluate(points))
+def measure(method: str, task: list, goal: str, known: int, count: int, repeats: int) -> float:
+    module, table = HOMES[method]
+    build = getattr(importlib.import_module(f"benchmarks.suites.{module}"), table)[method]
+    problem, seconds = protocol.task_of(*task), []
+    for seed, (told, asked) in enumerate([(12, 2)] + [(known, count)] * repeats):
+        optimizer = build(problem, goal, seed)
+        points = protocol.random_points(problem, told, 2, seed)
+        optimizer.tell(points, problem.evaluate(points))
         seconds.append(timed(partial(optimizer.ask, asked))[0])
     return statistics.median(seconds[1:])
 
 
-def seconds_of(python, method: str, goal: str) -> float:
-    command = [python, "-m", "benchmarks.suites.ask", method, goal]
-    return float(subprocess.check_output(command, env=os.environ | ONE_THREAD))
+def seconds_of(method: str, *case, earlier: str | None = None) -> float:
+    python, repeats = (PEERS_PYTHON, 3) if method == "optuna-gp" else (sys.executable, 7)
+    arguments = json.dumps([method, *case, repeats])
+    command = [python, "-P", "-m", "benchmarks.suites.ask", "case", arguments]
+    path = {"PYTHONPATH": os.pathsep.join(filter(None, [earlier, "."]))}
+    return float(subprocess.check_output(command, env=os.environ | ONE_THREAD | path))
 
 
-def rows():
-    for goal in protocol.GOALS[1:]:
-        ours = seconds_of(sys.executable, "auto", goal)
-        theirs = seconds_of(PEERS_PYTHON, "optuna-gp", goal)
-        yield goal, ours, theirs, theirs / ours
+def against_peers(earlier: str | None):
+    for case in AGAINST_PEERS:
+        ours, optuna = seconds_of("auto", *case), seconds_of("optuna-gp", *case)
+        before = earlier and case[1] == "error" and seconds_of("release", *case, earlier=earlier)
+        yield case[0][0], *case[1:], ours, optuna, optuna / ours, before or ""
+
+
+def growth():
+    seconds = [seconds_of("auto", ELLIPSOID, "error", known, 50) for known in GROWTH]
+    return [(known, each, each / seconds[0]) for known, each in zip(GROWTH, seconds, strict=True)]
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        print(measure(*sys.argv[1:]))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["peers", "growth", "case"])
+    parser.add_argument("case", nargs="?", type=json.loads, help=argparse.SUPPRESS)
+    parser.add_argument("--earlier", help="a folder that holds an earlier dask_opt")
+    options = parser.parse_args()
+    if options.what == "case":
+        print(measure(*options.case))
+    elif options.what == "growth":
+        print_table(["Trials", "Seconds of ask(50)", "Over the first"], growth())
     else:
-        print_table(["Goal", "dask-opt, seconds", "Optuna, seconds", "Ratio"], rows())
+        header = ["Suite", "Goal", "Trials", "Batch", "dask-opt, s", "Optuna, s", "Ratio"]
+        print_table([*header, "Earlier, s"], against_peers(options.earlier))

@@ -13,7 +13,7 @@ from benchmarks.common import OUT
 from benchmarks.suites import protocol
 from benchmarks.suites.task import Params, Task
 from dask_opt import __version__
-from dask_opt.bayes import Optimizer, Space, _metric_batch
+from dask_opt.bayes import Optimizer, Space, _oei_batch
 
 RESULTS = OUT / "suites.jsonl"
 
@@ -45,10 +45,14 @@ class Ours:
 
 
 class WithoutOEI(Ours):
-    """The greedy picks alone, to show what the joint ascent of OEI is worth with two metrics."""
+    """The same models and boxes, with no step of OEI.
+
+    Each point maximises EI by an ascent of its own, as if those before it came out at their means.
+    """
 
     def ask(self, count: int) -> list[Params]:
-        with mock.patch.dict(_metric_batch.ASCENT_ITERATIONS, auto=0):
+        one_by_one = mock.patch.object(_oei_batch, "_PART", 1)
+        with one_by_one, mock.patch.dict(_oei_batch.ASCENT_ITERATIONS, auto=0):
             return super().ask(count)
 
 

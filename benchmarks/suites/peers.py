@@ -90,6 +90,14 @@ class Hebo:
         return [self.task.point(self.task.fractions(row).clip(0, 1 - 1e-12)) for row in rows]
 
 
+class _QuickCMA(cmaes.CMA):
+    """The same samples, without the product of two matrices that the package takes for each."""
+
+    def _sample_solution(self) -> np.ndarray:
+        axes, lengths = self._eigen_decomposition()
+        return self._mean + self._sigma * axes @ (lengths * self._rng.randn(self._n_dim))
+
+
 class CmaEs:
     """A generation is a batch. It starts at the best shared point, with Optuna's first step size.
 
@@ -113,7 +121,7 @@ class CmaEs:
         if self.search is None:
             box = np.tile([0, 1 - 1e-12], (len(self.start), 1))
             seed = int(self.rng.integers(2**31))
-            self.search = cmaes.CMA(self.start, 1 / 6, box, seed=seed, population_size=count)
+            self.search = _QuickCMA(self.start, 1 / 6, box, seed=seed, population_size=count)
         self.rows = [self.search.ask() for _ in range(count)]
         return [self.task.point(row) for row in self.rows]
 

@@ -1,5 +1,6 @@
-"""An earlier dask-opt under the protocol, on flat spaces. PYTHONPATH names its checkout.
+"""An earlier dask-opt under the protocol, on flat spaces.
 
+pip install --no-deps --target ../earlier CHECKOUT
 PYTHONPATH=../earlier:. python -P -m benchmarks.suites.release release --suites lcbench
 """
 
@@ -26,5 +27,7 @@ class Release:
         return self.optimizer.recommend().params
 
 
+METHODS = {"release": Release}
+
 if __name__ == "__main__":
-    protocol.main(protocol.PEER_RESULTS, {"release": Release})
+    protocol.main(protocol.PEER_RESULTS, METHODS)

@@ -27,7 +27,6 @@ _THREAD_VARIABLES = (
 _LEAST_MEMORY = 200_000_000
 # The path is set first, since dask-opt itself may be found only there.
 _START_SUPERVISOR = (
-    "import gc; gc.disable(); "  # Until its imports are done, which leave little garbage.
     "import json, sys; given = json.loads(sys.argv.pop()); sys.path[:] = given['import_path']; "
     "from dask_opt.workflows.cluster._supervisor import LocalClusterSettings, main; "
     "main(LocalClusterSettings(**given))"

@@ -68,7 +68,6 @@ def main(settings: LocalClusterSettings) -> None:
 
         get_versions()  # Import these packages once, before forking, and not in every child.
     gc.freeze()
-    gc.enable()
     children: list[Any] = []
     with tempfile.TemporaryDirectory(prefix="dask-opt-", ignore_cleanup_errors=True) as scratch:
         try:
