@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -21,6 +22,17 @@ class SpaceExhausted(RuntimeError):
     """Every point of a discrete space has been evaluated or is pending."""
 
 
+def _form_regions(failed: FloatArray, succeeded: FloatArray) -> bool:
+    """Whether the newest failures have more failures among their neighbours than chance gives."""
+    if len(failed) < 2 or len(succeeded) < 2:
+        return False
+    distances = cdist(failed[-50:], np.vstack((failed, succeeded)))
+    neighbours = np.argpartition(distances, (0, 2), axis=1)[:, 1:3]
+    chance = (len(failed) - 1) / (len(failed) + len(succeeded) - 1)
+    error = np.sqrt(chance * (1 - chance) / neighbours.size)
+    return bool((neighbours < len(failed)).mean() > chance + 1.5 * error)
+
+
 class CandidateFilter:
     """Passes only new points that the constraints allow, and tells which lie near failures."""
 
@@ -34,15 +46,21 @@ class CandidateFilter:
     ) -> None:
         self._region, self._known, self._rng = region, set(known), rng
         self._succeeded, self._failed = succeeded, failed
+        # The edge of a failing region needs a wide margin. Around chance failures, one would
+        # only keep the search from its best points.
+        self._margin = 0.4 if _form_regions(failed, succeeded) else 0.6
 
     def copy(self) -> CandidateFilter:
-        return CandidateFilter(self._region, self._known, self._succeeded, self._failed, self._rng)
+        other = copy.copy(self)
+        other._known = set(self._known)
+        return other
 
     def avoids_failures(self, X: FloatArray) -> BoolArray:
         """Whether each row lies clearly nearer to a success than to any failure."""
         if not len(self._failed) or not len(self._succeeded):
             return np.ones(len(X), dtype=bool)
-        return cdist(X, self._succeeded).min(axis=1) <= 0.4 * cdist(X, self._failed).min(axis=1)
+        to_success, to_failure = (cdist(X, Z).min(axis=1) for Z in (self._succeeded, self._failed))
+        return to_success <= self._margin * to_failure
 
     def take_if_new(self, row: FloatArray) -> bool:
         """Take a point if it is new and allowed."""
