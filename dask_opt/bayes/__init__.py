@@ -6,6 +6,9 @@ from dask_opt import lazy_exports
 
 if TYPE_CHECKING:
     from dask_opt.bayes._context import SpaceExhausted
+    from dask_opt.bayes._curves import CurveModel as CurveModel
+    from dask_opt.bayes._curves import correlation as correlation
+    from dask_opt.bayes._curves import likely_winners as likely_winners
     from dask_opt.bayes._goal import MAX_METRIC_CONSTRAINTS as MAX_METRIC_CONSTRAINTS
     from dask_opt.bayes._goal import MAX_OBJECTIVES as MAX_OBJECTIVES
     from dask_opt.bayes._goal import VALUE as VALUE

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -85,6 +85,8 @@ class History:
     def __init__(self, space: Space, goal: Goal) -> None:
         self._space, self._goal = space, goal
         self._told: list[Observation] = []
+        #: The places in `_told` of the points that have only an `Estimate`.
+        self._estimated: dict[Hashable, int] = {}
         #: A row for each observation up to the last `data`: its point, and then its numbers.
         numbers = 3 + len(goal.objectives) + len(goal.metric_constraints)
         self._table = np.empty((0, space.width + numbers))
@@ -104,11 +106,18 @@ class History:
             failed = goal.explain_failure(metrics) is not None
         value = math.nan if failed else goal.value(metrics)
         feasible = not failed and not goal.broken(params, metrics)
-        std = result.std if isinstance(result, Estimate) else 0.0
-        return Observation(params, value, std, std > 0, metrics=metrics, feasible=feasible)
+        std, noisy = (result.std, True) if isinstance(result, Estimate) else (0.0, False)
+        return Observation(params, value, std, noisy, metrics=metrics, feasible=feasible)
 
     def add(self, told: Observation) -> None:
-        self._told.append(told)
+        """Whatever is told of a point takes the place of an earlier estimate for it."""
+        key = self._space.key(told.params) if told.noisy or self._estimated else None
+        at = self._estimated.pop(key, len(self._told))
+        self._told[at : at + 1] = [told]
+        if at < len(self._table):
+            self._table[at, self._space.width :] = self._numbers(told)
+        if told.noisy:
+            self._estimated[key] = at
 
     def all(self) -> list[Observation]:
         return [_copy(told) for told in self._told]

@@ -60,6 +60,8 @@ class StudyMeta(TypedDict, total=False):
     #: When each run of the study began, in seconds since 1970. Version 1 did not record it.
     run_starts: list[float]
     optimizer_state: dict[str, Any]
+    #: The step at which each short trial stops, by number, at least until it has finished.
+    short_steps: dict[str, float]
     ended: str | None
     #: The trials that failed in an outage, and run again when the study resumes.
     lost_trials: list[int]

@@ -12,8 +12,13 @@ if TYPE_CHECKING:
 
 
 def modelled_trials(trials: Sequence[Trial]) -> list[Trial]:
-    """The trials that the model learns from, the latest first."""
-    return [t for t in reversed(trials) if t.state.finished and not math.isnan(t.told)]
+    """The trials that the model learns from, the latest first.
+
+    A stopped trial that has since run to its end is left out.
+    """
+    usable = [t for t in reversed(trials) if t.state.finished and not math.isnan(t.told)]
+    completed = {repr(t.params) for t in usable if t.state == "completed"}
+    return [t for t in usable if t.state == "completed" or repr(t.params) not in completed]
 
 
 def summarize_trials(

@@ -19,7 +19,7 @@ class TrialState(StrEnum):
     RUNNING = "running"
     COMPLETED = "completed"
     FAILED = "failed"
-    #: Ended early, because its reports fell behind those of other trials.
+    #: Ended early, because it was short on purpose or its reports showed it to be hopeless.
     STOPPED = "stopped"
 
     @property
@@ -62,7 +62,7 @@ class Trial:
     curve : tuple of (step, value)
         What it reported as it ran.
     estimate : float or None
-        What the optimiser was told in place of a stopped trial's result.
+        The result that a stopped trial was expected to have, when it stopped.
 
     Examples
     --------

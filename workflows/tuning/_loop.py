@@ -74,7 +74,7 @@ class TuningLoop:
         search = self._search
         for _ in range(self._pacing.to_submit(len(search.waiting))):
             trial = search.waiting.popleft()
-            self._runner.submit(trial, trial_seed(search.seed, trial.number), search.stopper.rule())
+            self._runner.submit(trial, trial_seed(search.seed, trial.number), search.rule(trial))
             self._failures.on_submit(trial)
         self._runner.send()
 
@@ -84,8 +84,9 @@ class TuningLoop:
         search = self._search
         if (count := min(self._pacing.to_ask(len(search.waiting)), search.budget_left)) > 0:
             self._asked_at = time.monotonic()
+            update = search.update(count, self._deadline - time.time())
             self._proposal = self._threads.submit(
-                search.update(count).tell_and_ask, count, None if len(self._runner) else self._map
+                update.tell_and_ask, count, None if len(self._runner) else self._map
             )
             self._proposal.add_done_callback(lambda _: self._runner.wake())
 

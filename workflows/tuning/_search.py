@@ -1,11 +1,12 @@
 """The state of a search, kept in step with its study: what was tried, and what to try next."""
 
 import itertools
+import math
 import secrets
 import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,8 +24,8 @@ from dask_opt.storage.runs import (
 from dask_opt.workflows.tuning._experiment import Experiment
 from dask_opt.workflows.tuning._resuming import resumed_experiment
 from dask_opt.workflows.tuning._standing import Standing, judge
-from dask_opt.workflows.tuning._stopping import MedianStopper
-from dask_opt.workflows.tuning.worker import set_aside_folders
+from dask_opt.workflows.tuning._stopping import BudgetLeft, EarlyStopper, Plan
+from dask_opt.workflows.tuning.worker import StoppingRule, set_aside_folders
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Proposal:
 
     points: list[Params]
     state: dict[str, Any]
+    #: Where each of the points that are short trials stops, by its place in `points`.
+    short_steps: dict[int, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -44,19 +47,27 @@ class OptimizerUpdate:
     results: list[Any]
     #: Points that the user wants run first.
     start: list[Params]
+    plan: Plan
 
     def tell(self) -> Optimizer:
         self.optimizer.tell(self.points, self.results)
         return self.optimizer
 
     def tell_and_ask(self, count: int, cluster_map: Map | None) -> Proposal:
-        optimizer = self.tell()
-        optimizer.add_pending(self.start)
+        optimizer, step = self.tell(), self.plan.short_step
+        given = (self.start + self.plan.reruns)[:count] if step is None else self.start
+        optimizer.add_pending(given)
         try:
-            chosen = optimizer.ask(count - len(self.start), map=cluster_map)
+            chosen = optimizer.ask(count - len(given), map=cluster_map)
         except SpaceExhausted:
             chosen = []
-        return Proposal(self.start + chosen, optimizer.state)
+        if step is None:
+            return Proposal(given + chosen, optimizer.state)
+        if not given + chosen:  # No point is new, but stopped ones may be worth finishing.
+            optimizer.add_pending(self.plan.reruns)
+            return Proposal(self.plan.reruns, optimizer.state)
+        short_steps = dict.fromkeys(range(len(given), len(given + chosen)), step)
+        return Proposal(given + chosen, optimizer.state, short_steps)
 
 
 class Search:
@@ -86,7 +97,10 @@ class Search:
         self.experiment, self.settings, self.goal = experiment, experiment.settings, experiment.goal
         fresh = secrets.randbits(31) if self.settings.seed is None else self.settings.seed
         self.seed: int = self._saved.get("seed", fresh)
-        self.stopper = MedianStopper(self.settings.sign)
+        # A short trial tells nothing of a constrained metric, so it cannot be judged a winner.
+        self._stopper = EarlyStopper(
+            experiment.space, self.settings.sign, short_trials=not self.goal.metric_constraints
+        )
         #: Trials that are in the study, and wait to be submitted.
         self.waiting: deque[Trial] = deque()
         #: The finished trials by state, imported ones apart.
@@ -151,15 +165,25 @@ class Search:
         if self._imports:
             self._notify(f"Imported {len(self._imports)} earlier trials.")
 
-    def update(self, asked: int = 0) -> OptimizerUpdate:
-        """Hand over the results since the last call, and up to `asked` of the start points."""
+    def update(self, asked: int = 0, seconds_left: float = math.inf) -> OptimizerUpdate:
+        """Hand over the results since the last call, and a plan for the next `asked` trials."""
         # In order of number, so that the order in which trials end does not shape the run.
         for trial in sorted(self._just_finished, key=lambda trial: trial.number):
             self._learn_from(trial)
         untold, self._just_finished, self._untold = self._untold, [], []
+        plan = self._stopper.plan(asked, self._left(seconds_left))
+        untold += self._stopper.estimates(plan)
         start = [self._start.pop(key) for key in list(itertools.islice(self._start, asked))]
         points, results = [params for params, _ in untold], [result for _, result in untold]
-        return OptimizerUpdate(self.optimizer, points, results, start)
+        return OptimizerUpdate(self.optimizer, points, results, start, plan)
+
+    def _left(self, seconds: float) -> BudgetLeft:
+        trials, settings = self.budget_left, self.settings
+        shares = (
+            trials / (settings.trial_limit or MAX_TRIALS),
+            seconds / (settings.time_budget or 1),
+        )
+        return BudgetLeft(min(trials, self.standing.patience_left), seconds, min(shares))
 
     def accept(self, proposal: Proposal) -> None:
         """Enter a proposal in the study, before any of it runs."""
@@ -167,12 +191,21 @@ class Search:
             Trial(number=number, params=params, batch=self._next_batch)
             for number, params in enumerate(proposal.points, self._next_number)
         ]
-        self._writer.write({"optimizer_state": proposal.state}, trials)
+        meta: StudyMeta = {"optimizer_state": proposal.state}
+        if self.settings.early_stopping:
+            for place, trial in enumerate(trials):
+                self._stopper.expect(trial, proposal.short_steps.get(place))
+            meta["short_steps"] = self._stopper.short_steps
+        self._writer.write(meta, trials)
         self._next_number += len(trials)
         self._proposed += len(trials)
         self._next_batch += 1
         self._exhausted = not trials
         self.waiting += trials
+
+    def rule(self, trial: Trial) -> StoppingRule | None:
+        """When a trial that starts now is to stop early."""
+        return self._stopper.rule(trial)
 
     def record(self, trials: Iterable[Trial]) -> list[Trial]:
         """Write the progress or the end of trials to the study, and return the finished ones."""
@@ -214,7 +247,7 @@ class Search:
         """What the study is to hold of a trial from a worker. One with retries left waits again."""
         trial = judge(self.goal, trial)
         if trial.state == TrialState.STOPPED:
-            return replace(trial, estimate=self.stopper.estimate(trial))
+            return replace(trial, estimate=self._stopper.estimate(trial))
         if trial.state == TrialState.FAILED and trial.attempts <= self.settings.retries:
             self._notify(f"Trial {trial.number} failed, and will run again: {trial.reason}")
             trial = Trial(
@@ -229,9 +262,8 @@ class Search:
     def _learn_from(self, trial: Trial) -> None:
         completed = trial.state == TrialState.COMPLETED
         self._untold.append((trial.params, trial.metrics if completed else Estimate(trial.told)))
-        # A trial that does well by breaking a constraint must not set the pace for the others.
-        if self.settings.early_stopping and trial.feasible is not False:
-            self.stopper.add(trial)
+        if self.settings.early_stopping:
+            self._stopper.add(trial)
 
     def _count(self, trial: Trial) -> None:
         self.counts[trial.state] += trial.batch is not None
@@ -247,20 +279,33 @@ class Search:
         }
         # Random search has no model, and loads none unless it is told of noise.
         if self.settings.strategy != "random" or self.settings.noise:
-            choice = self.update().tell().recommend()
+            choice = self._optimizer_of_results().recommend()
             for each in feasible.values():
                 if choice.noisy and each.params == choice.params:
                     return replace(each, value=choice.value, std=choice.std, noisy=True)
         return feasible[self.standing.best_number]
 
+    def _optimizer_of_results(self) -> Optimizer:
+        """One that knows no estimates, so that a recommendation rests on results alone."""
+        if not self.counts[TrialState.STOPPED]:
+            return self.update().tell()
+        optimizer = self.experiment.optimizer(self.seed)
+        for trial in self._writer.trials():
+            if trial.state == TrialState.COMPLETED:
+                optimizer.tell(trial.params, trial.metrics)
+        return optimizer
+
     def _resume(self) -> None:
         unfinished = {trial.batch for trial in self._writer.trials() if not trial.state.finished}
+        short_steps = self._saved.get("short_steps", {})
         for trial in itertools.chain(self._writer.trials(), self._imports):
             self._next_number = trial.number + 1
             if self._start:
                 self._start.pop(self.experiment.space.key(trial.params), None)
             if trial.batch is not None:
                 self._next_batch, self._proposed = trial.batch + 1, self._proposed + 1
+            if self.settings.early_stopping:
+                self._stopper.expect(trial, short_steps.get(str(trial.number)))
             if not trial.state.finished:
                 self.waiting.append(trial)
                 continue

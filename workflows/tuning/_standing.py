@@ -1,5 +1,6 @@
 """How good the finished trials are, and whether that ends the run."""
 
+import math
 from bisect import bisect_right, insort
 from dataclasses import replace
 
@@ -59,10 +60,15 @@ class Standing:
             # An objective without a target has NaN for it, which no loss exceeds.
             if not any(a > b for a, b in zip(losses, self._target or (), strict=True)):
                 return "target"
-        if self._patience and self._front:
-            since = len(self._finished) - bisect_right(self._finished, max(self._improvements()))
-            return "patience" if since >= self._patience else None
-        return None
+        return "patience" if self.patience_left <= 0 else None
+
+    @property
+    def patience_left(self) -> float:
+        """How many more trials may finish without an improvement."""
+        if not self._patience or not self._front:
+            return math.inf
+        since = len(self._finished) - bisect_right(self._finished, max(self._improvements()))
+        return self._patience - since
 
     def describe(self) -> str | None:
         """A few words for the progress display."""

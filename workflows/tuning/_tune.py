@@ -104,7 +104,8 @@ def tune(
     asynchronous : bool
         Refill each worker as soon as it is free, with at most `batch_size` trials running.
     early_stopping : bool
-        End trials whose reports fall behind the median; see `current_trial`.
+        Run many trials briefly, and finish those whose reports show that they can win; see
+        `current_trial`. Each counts towards `budget`, however short.
     time_budget : float, optional
         Start no trial later than this many seconds from now.
     timeout : float, optional

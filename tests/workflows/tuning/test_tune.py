@@ -192,26 +192,6 @@ def test_no_trial_starts_after_the_time_budget_and_the_rest_run_on_resuming(run)
     assert run(lambda p: 0, budget=8).completed == 8
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_early_stopping_ends_trials_behind_the_median_and_never_the_best(run, sign):
-    def objective(params):
-        for step in range(11):
-            current_trial().report(step, sign * (params["x"] + 1 / (1 + step)))
-        return sign * 100 * params["x"]
-
-    direction = "minimize" if sign > 0 else "maximize"
-    study = run(objective, budget=18, batch_size=9, early_stopping=True, direction=direction)
-    first, second = study.trials[:9], study.trials[9:]
-    median = np.median([t.params["x"] for t in first])
-    assert all(t.state == "completed" and len(t.curve) == 11 for t in first)
-    assert [t.state == "stopped" for t in second] == [t.params["x"] > median for t in second]
-    stopped = sorted((t for t in second if t.state == "stopped"), key=lambda t: t.params["x"])
-    assert stopped and all(t.curve[-1] == (2, t.value) for t in stopped)
-    estimates = [sign * t.estimate for t in stopped]
-    assert estimates == sorted(estimates) and estimates[0] >= 100 * median
-    assert study.best.params["x"] == min(t.params["x"] for t in study.trials)
-
-
 def test_trials_hold_their_resources(run, client):
     chosen = min(client.nthreads())
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dask_opt.workflows.tuning.worker._running_trial import RunningTrial as RunningTrial
     from dask_opt.workflows.tuning.worker._running_trial import StoppingRule as StoppingRule
     from dask_opt.workflows.tuning.worker._running_trial import current_trial as current_trial
+    from dask_opt.workflows.tuning.worker._running_trial import curve_level as curve_level
     from dask_opt.workflows.tuning.worker._trial_folders import (
         set_aside_folders as set_aside_folders,
     )

@@ -4,8 +4,9 @@ import json
 import math
 import os
 import tempfile
+from array import array
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -19,12 +20,38 @@ class TrialFailure(Exception):
 
 
 class TrialStopped(BaseException):
-    """Ends a hopeless trial. It is no `Exception`, so that ``except Exception`` lets it by."""
+    """Ends a trial early. It is no `Exception`, so that ``except Exception`` lets it by."""
+
+
+def curve_level(losses: Sequence[float], by_best: bool, noise: float = 0.0) -> float:
+    """Where a curve is heading: the trend of its second half, carried on for a quarter more.
+
+    So a slow starter that is still falling gets credit for it. Medians calm spikes, and a trend
+    counts only if it stands out from the noise: the curve's own, or the usual standard deviation
+    `noise` of a report. With `by_best`, the best report counts if it is lower.
+    """
+    recent = losses[len(losses) // 2 :]
+    if len(recent) < 3:
+        return min(losses if by_best else losses[-1:], default=math.inf)
+    half = len(recent) // 2
+    early, late = _median(recent[:half]), _median(recent[-half:])
+    bends = [abs(a - 2 * b + c) for a, b, c in zip(recent, recent[1:], recent[2:], strict=False)]
+    # Gaussian noise has a median bend of 1.65 deviations, and seldom makes a change past `doubt`.
+    change, doubt = late - early, 4 * max(_median(bends) / 1.65, noise) / math.sqrt(half)
+    trust = 1 - (doubt / change) ** 2 if abs(change) > doubt else 0.0
+    level = early + change / 2 + 2 * trust * change
+    level = level if math.isfinite(level) else late
+    return min(level, min(losses)) if by_best else level
+
+
+def _median(values: Sequence[float]) -> float:
+    ordered = sorted(values)
+    return ordered[len(ordered) // 2] / 2 + ordered[(len(ordered) - 1) // 2] / 2
 
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """From ``steps[i]`` on, a trial stops if its best report is worse than ``thresholds[i]``."""
+    """On reaching ``steps[i]``, a trial stops if its level is worse than ``thresholds[i]``."""
 
     steps: tuple[float, ...]
     thresholds: tuple[float, ...]
@@ -32,16 +59,26 @@ class StoppingRule:
     sign: int
     #: The usual last step. Stopping a trial there would save nothing.
     last_step: float
+    #: The arguments of `curve_level`, with a noise for each step or for none.
+    by_best: bool = True
+    noises: tuple[float, ...] = ()
+    #: A trial that is short on purpose stops here, however well it does.
+    short_step: float = math.inf
 
-    def reason_to_stop(self, step: float, lowest: float, highest: float) -> str | None:
-        """Why a trial should stop, given the range of its reports, or None."""
+    def reason_to_stop(self, previous: float, step: float, losses: Sequence[float]) -> str | None:
+        """Why a trial that has come from the `previous` step to `step` should stop, or None."""
+        if step >= self.last_step:
+            return None
+        if step >= self.short_step:
+            return f"a short trial, to step {step:g}. It runs again in full if it can win"
         at = bisect_right(self.steps, step) - 1
-        if at < 0 or step >= self.last_step:
+        if at < 0 or self.steps[at] <= previous:
             return None
-        best, median = lowest if self.sign > 0 else highest, self.thresholds[at]
-        if self.sign * best <= self.sign * median:
+        noise = self.noises[at] if self.noises else 0.0
+        level, needed = self.sign * curve_level(losses, self.by_best, noise), self.thresholds[at]
+        if self.sign * level <= self.sign * needed:
             return None
-        return f"its best report by step {step:g} was {best:.6g}, the median {median:.6g}"
+        return f"by step {step:g} it was heading for {level:.6g}, and needed {needed:.6g} to win"
 
 
 class RunningTrial:
@@ -71,7 +108,7 @@ class RunningTrial:
         self._directory = directory
         self._warnings: list[str] = []
         self._rule, self._send = rule, send
-        self._lowest, self._highest = math.inf, -math.inf
+        self._step, self._losses = -math.inf, array("d")
 
     @property
     def directory(self) -> Path:
@@ -98,10 +135,13 @@ class RunningTrial:
         if not math.isfinite(step):
             raise ValueError(f"the step of a report must be finite, not {step}")
         if math.isfinite(value):
-            self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
             self._send(step, value)
-        if self._rule and (reason := self._rule.reason_to_stop(step, self._lowest, self._highest)):
+        if not self._rule or step <= self._step:
+            return
+        self._losses.append(self._rule.sign * value if math.isfinite(value) else math.inf)
+        if reason := self._rule.reason_to_stop(self._step, step, self._losses):
             raise TrialStopped(reason)
+        self._step = step
 
 
 _current: RunningTrial | None = None

@@ -1,0 +1,1 @@
+"""What early stopping gains for a fixed amount of training."""
