@@ -29,9 +29,9 @@ _MOST_SCATTER = 0.5
 #: A longer trial saves too little to pay for running the good ones twice.
 _LONGEST_SHORT = 0.4
 #: Trials are short while the stopped ones have taken less than this times the others' steps.
-_STOPPED_PER_COMPLETED = 1.5
+_STOPPED_PER_COMPLETED = 2.0
 #: This last share of a budget goes to long trials, and at least this many of them.
-_LONG_SHARE, _LAST_TRIALS = 0.35, 3
+_LONG_SHARE, _LAST_TRIALS = 0.2, 3
 #: With less than this chance to beat the best result, a trial stops, or does not run again.
 _HOPELESS, _WORTH_A_RERUN = 0.02, 0.1
 #: At most this share of a long proposal is trials that run again.
