@@ -51,8 +51,7 @@ class WithoutOEI(Ours):
     """
 
     def ask(self, count: int) -> list[Params]:
-        one_by_one = mock.patch.object(_oei_batch, "_PART", 1)
-        with one_by_one, mock.patch.dict(_oei_batch.ASCENT_ITERATIONS, auto=0):
+        with mock.patch.object(_oei_batch, "_PART", 1):
             return super().ask(count)
 
 

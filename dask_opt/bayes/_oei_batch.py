@@ -37,7 +37,9 @@ def choose_batch(
     for size in map(len, np.array_split(range(count), -(-count // _PART))):
         beliefs.assume(assumed)
         picks, scores = _greedy_picks(beliefs, pool, size)
-        moved = _move_together(context, beliefs.oei(picks, scores), picks, iterations)
+        moved = picks
+        if size > 1:  # The OEI of one point is its worth, whose peak has been found.
+            moved = _move_together(context, beliefs.oei(picks, scores), picks, iterations)
         offers = zip(moved, picks, pool.unseen.avoids_failures(moved), strict=True)
         assumed = np.array(
             [pool.unseen.take_first([new, old][not safe :]) for new, old, safe in offers]
@@ -133,7 +135,7 @@ def _move_together(
 ) -> FloatArray:
     """The picks after an ascent of OEI, unless rounding them has undone its gain."""
     region, free = context.region, context.space.numeric
-    if not iterations or not free.any():
+    if not free.any():
         return picks
     if context.oei_method == "admm":  # Each of its solves costs as much as a whole ascent.
         iterations = min(iterations, 2)
