@@ -15,7 +15,6 @@ from benchmarks.common import OUT, print_table
 from benchmarks.suites import protocol
 from benchmarks.suites.ours import RESULTS
 from benchmarks.suites.task import Task
-from dask_opt.bayes._pareto import hypervolume
 
 #: On long runs, errors below this count as equal, as in BBOB's own reports.
 LEAST_ERROR = 1e-8
@@ -48,6 +47,12 @@ def evolved_front(task: Task) -> np.ndarray:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(front.tolist()))
     return np.array(json.loads(path.read_text()))
+
+
+def hypervolume(front: np.ndarray, reference: np.ndarray) -> float:
+    """The area below `reference` that a front dominates. Its rows are in order of rising time."""
+    errors, times = np.minimum(front, reference).T
+    return float(np.diff(times, append=reference[1]) @ (reference[0] - errors))
 
 
 def score(suite: str, task: Task, goal: str, front: np.ndarray, best: np.ndarray) -> float:
