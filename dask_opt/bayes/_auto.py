@@ -20,6 +20,8 @@ _TRIALS, _SHARES = (25, 300), (0.4, 0.8)
 _FOUND_SIZE, _FOUND_SHARE = 0.02, 0.5
 #: From so many trials on, the rest of a batch may search the best valley smoothed, or the next one.
 _LONG_RUN, _SMOOTHED_CHANCE, _NEXT_CHANCE = 200, 0.5, 0.25
+#: With fewer trials than this for each column, a box does better with the whole space's models.
+_TRIALS_FOR_OWN_MODEL = 10
 
 
 def auto(context: SearchContext, models: ModelSet, data: TrainingData, count: int) -> FloatArray:
@@ -79,8 +81,12 @@ def _refine(
     count: int,
     iterations: int,
 ) -> FloatArray:
-    """Search the valley's box with models of its own, whose warp and lengthscales fit its scale."""
+    """Search the valley's box. Its own models have a warp and lengthscales that fit its scale."""
     box, rows = valley.box, valley.rows
+    if len(data.X) < min(_TRIALS_FOR_OWN_MODEL * len(box.edges), _LONG_RUN):
+        return choose_batch(
+            replace(context, box=box), models.all_for_search(data), count, iterations
+        )
     failed, pending = (X[box.distances(X) < 1.5] for X in (data.failed, context.pending))
     local = data.subset(rows, box.to_local(data.X[rows]), box.to_local(failed))
     local = replace(local, deviations=np.hypot(local.deviations, valley.roughness))

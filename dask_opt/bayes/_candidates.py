@@ -73,12 +73,12 @@ class CandidatePool:
             X, reached = ascend_rows(score, X, movable, widths)
         return region.project(X, free), reached
 
-    def near_peaks(self, score: RowScore) -> FloatArray:
-        """The score's peaks, points scattered around them, and the best of the pool's own rows."""
+    def near_peaks(self, score: RowScore, values: FloatArray) -> FloatArray:
+        """The score's peaks, points scattered around them, and the rows of highest `values`."""
         space, region, rng = self._context.space, self._context.region, self._context.rng
         if len(self.rows) >= region.size:
             return self.rows
-        ranking = np.argsort(-score(self.rows)[0])
+        ranking = np.argsort(-values)
         starts = np.concatenate((self._starts(ranking), self.rows[ranking[5:200:25]]))
         peaks, reached = self._ascend(score, starts, space.numeric)
         ranks = np.minimum(rng.geometric(0.15, _NEAR_PEAKS), len(peaks)) - 1
@@ -157,7 +157,7 @@ class PoolPosterior:
         self._V[: V.shape[1]] = V.T
 
     def fantasize(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> float:
-        """Go on as if x came out `surprises` deviations above its mean, and return that mean."""
+        """Go on as if x came out `surprises` deviations above its mean; return that outcome."""
         n = len(self.posterior.anchors)
         mean, variance, v = self.posterior.whiten(x[None])
         cross = self.posterior.prior.at(x[None], self._anchors).cross[0]
@@ -165,4 +165,4 @@ class PoolPosterior:
         self.means = self.means + np.outer(column, surprises)
         self.variances = np.maximum(self.variances - column**2, self.posterior.jitter)
         self.posterior = self.posterior.fantasize(x, surprises)
-        return float(mean[0, 0])
+        return float((mean[0] + np.sqrt(variance[0]) * surprises)[0])

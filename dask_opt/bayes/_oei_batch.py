@@ -23,6 +23,9 @@ from dask_opt.bayes._region import applicable
 _PART = 20
 #: The reference point lies this share of the way from the front's ends to the worst values seen.
 _REFERENCE_SHARE = 0.25
+#: In the whole space, a pick is assumed to come out this many deviations worse than its mean.
+#: Points are picked where the model is hopeful, so they tend to disappoint.
+_DISAPPOINTMENT = 0.6
 #: How long the joint ascent may take, by strategy.
 ASCENT_ITERATIONS = {"auto": 8, "oei": 50}
 
@@ -32,11 +35,11 @@ def choose_batch(
 ) -> FloatArray:
     """`count` new rows."""
     beliefs, batch = _Beliefs(context, models), context.pending[:0]
-    pool = CandidatePool(context, 500 if context.box else 1500, faces=True)
+    pool = CandidatePool(context, _pool_size(context, count), faces=True)
     assumed = context.pending
     for size in map(len, np.array_split(range(count), -(-count // _PART))):
         beliefs.assume(assumed)
-        picks, scores = _greedy_picks(beliefs, pool, size)
+        picks, scores = _greedy_picks(beliefs, pool, size, 0.0 if context.box else _DISAPPOINTMENT)
         moved = picks
         if size > 1:  # The OEI of one point is its worth, whose peak has been found.
             moved = _move_together(context, beliefs.oei(picks, scores), picks, iterations)
@@ -48,12 +51,19 @@ def choose_batch(
     return batch
 
 
+def _pool_size(context: SearchContext, count: int) -> int:
+    """More points can use more of a score's peaks. A row costs in proportion to its columns."""
+    if context.box:
+        return 500
+    return max(1500, min(1000 + 500 * count, 4000, 80_000 // context.space.width))
+
+
 class _Beliefs:
     """The models, given that some points come out at their means."""
 
     def __init__(self, context: SearchContext, models: MetricModels) -> None:
         self._context, self._models, self.posteriors = context, models, models.posteriors
-        self.has_one_objective = len(models.transforms) == 1
+        self.objectives = len(models.transforms)
         self._boxes = self._undominated(models.front) if len(models.front) else None
         self.score = self._score()
 
@@ -65,7 +75,7 @@ class _Beliefs:
             self.extend_front(X, np.column_stack(means))
 
     def extend_front(self, X: FloatArray, means: FloatArray) -> None:
-        outcomes, constrained = np.hsplit(means, [len(self._models.transforms)])
+        outcomes, constrained = np.hsplit(means, [self.objectives])
         broken = (self.applies(X) & (constrained > self._models.limits)).any(axis=1)
         self._boxes = copy.deepcopy(self._boxes)
         for outcome in outcomes[~broken]:
@@ -84,6 +94,14 @@ class _Beliefs:
         parts = zip(pullbacks, on_means.T, on_variances.T, strict=True)
         return value, np.sum([pull(mean[:, None], var) for pull, mean, var in parts], axis=0)
 
+    def worth_without_gradient(self, X: FloatArray) -> FloatArray:
+        # Blocks of this size stay in the cache.
+        blocks = np.array_split(X, 1 + len(X) // 500)
+        moments = [[p.whiten(block) for block in blocks] for p in self.posteriors]
+        means = np.hstack([np.concatenate([mean for mean, _, _ in m]) for m in moments])
+        variances = np.column_stack([np.concatenate([var for _, var, _ in m]) for m in moments])
+        return self.score(means, variances, self.applies(X))[0]
+
     def oei(self, start: FloatArray, scores: list[FeasibleGain]) -> CalibratedOEI:
         if isinstance(self.score.gain, ValueGain):
             # With one objective only the best point counts, so all have the same value to beat.
@@ -99,7 +117,7 @@ class _Beliefs:
         boxes, limits = self._boxes, self._models.limits
         if boxes is None:
             return FeasibleGain(None, limits)
-        gain = ValueGain(boxes.upper[0]) if self.has_one_objective else HypervolumeGain(boxes)
+        gain = ValueGain(boxes.upper[0]) if self.objectives == 1 else HypervolumeGain(boxes)
         return FeasibleGain(gain, limits)
 
     def _undominated(self, front: FloatArray) -> UndominatedBoxes:
@@ -111,13 +129,14 @@ class _Beliefs:
 
 
 def _greedy_picks(
-    beliefs: _Beliefs, pool: CandidatePool, count: int
+    beliefs: _Beliefs, pool: CandidatePool, count: int, disappointment: float
 ) -> tuple[FloatArray, list[FeasibleGain]]:
-    """New rows, each worth most if those before it come out at their means; and by what score."""
-    rows = pool.near_peaks(beliefs.worth)
+    """New rows, each worth most given an assumed outcome of those before it; and by what score."""
+    rows = pool.near_peaks(beliefs.worth, beliefs.worth_without_gradient(pool.rows))
     at_rows = [PoolPosterior(posterior, rows, count) for posterior in beliefs.posteriors]
     beliefs, unseen, applies = copy.copy(beliefs), pool.unseen.copy(), beliefs.applies(rows)
     picks, scores = [], []
+    surprises = disappointment * (np.arange(len(at_rows)) < beliefs.objectives)
     for _ in range(count):
         means = np.hstack([each.means for each in at_rows])
         variances = np.column_stack([each.variances for each in at_rows])
@@ -125,7 +144,7 @@ def _greedy_picks(
         picks.append(unseen.take_first(rows[row] for row in ranking))
         scores.append(beliefs.score)
         if len(picks) < count:
-            outcome = [each.fantasize(picks[-1]) for each in at_rows]
+            outcome = [p.fantasize(picks[-1], z) for p, z in zip(at_rows, surprises, strict=True)]
             beliefs.extend_front(picks[-1][None], np.array([outcome]))
     return np.array(picks), scores
 
