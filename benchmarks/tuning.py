@@ -52,7 +52,7 @@ def busy(trials, start, end, slots=WORKERS):
 
 
 def print_busy(name, trials):
-    """Start-up ends when the 21st trial begins: the model chose it, so GPflow has loaded."""
+    """Start-up ends when the 21st trial begins, which the model chose."""
     first, last = min(t.started for t in trials), max(t.finished for t in trials)
     warm = min(t.started for t in trials if t.number >= 20)
     row = [name, len(trials), 100 * busy(trials, warm, last), 100 * busy(trials, first, last)]
@@ -150,7 +150,7 @@ def slots(quick):
 
 def adaptive(quick):
     """Dask's and tune's default settings. A fixed cluster's workers are there before the clock."""
-    Optimizer(hartmann6.space).prepare()  # Or the first run alone would load GPflow.
+    Optimizer(hartmann6.space).prepare()  # Or the first run alone would load the optimiser.
     rows = []
     for name, workers in ("adaptive, 0 to 8", 0), ("fixed, 8", 8):
         with dask_cluster(workers, 1) as cluster, Client(cluster) as client:
@@ -178,7 +178,7 @@ def main():
     if len(arguments.parts) == 1:
         with connect(RunOptions(workers=WORKERS)) as client:
             return parts[arguments.parts[0]](client, arguments.quick)
-    for name in arguments.parts or parts:  # A process each, so that each loads GPflow itself.
+    for name in arguments.parts or parts:  # A process each, so that each pays for its own imports.
         quick = ["--quick"] * arguments.quick
         subprocess.run([sys.executable, "-m", "benchmarks.tuning", name, *quick], check=True)
 
