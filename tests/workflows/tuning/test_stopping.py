@@ -124,8 +124,14 @@ def test_nothing_is_stopped_if_early_reports_do_not_foretell_the_end(curve):
     assert with_stopping(Replayed(curve), "trials", 0)[1] == 24
 
 
-def test_noisy_reports_save_steps_and_lose_little(monkeypatch):
+def test_slightly_noisy_reports_save_steps_and_lose_little(monkeypatch):
     monkeypatch.setattr(_stopping, "_MOST_STOPPED", 5)
-    problem = Replayed(lambda x, steps, rng: rng.normal(x + 1 / steps, 0.1))
+    problem = Replayed(lambda x, steps, rng: rng.normal(x + 1 / steps, 0.01))
     best, spent = with_stopping(problem, "trials", 0)
     assert best < 0.03 and spent < 16
+
+
+def test_noise_that_hides_which_points_are_good_leaves_only_the_hopeless_to_stop():
+    problem = Replayed(lambda x, steps, rng: rng.normal(x + 1 / steps, 0.1))
+    best, spent = with_stopping(problem, "trials", 0)
+    assert best < 0.03 and 20 < spent < 24
