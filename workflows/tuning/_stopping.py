@@ -24,8 +24,9 @@ _LEAST_COMPLETED = 4
 #: and for any trial to be stopped there.
 _SHORT_CORRELATION, _LEAST_CORRELATION = 0.6, 0.5
 #: Short trials cannot tell good points apart if noise moves their levels by more than this share
-#: of the distance from the median result to the best.
-_MOST_SCATTER = 0.5
+#: of the distance from the median result to the best. Good points lie far closer together than
+#: that, and with more noise it pays better to stop only the hopeless.
+_MOST_SCATTER = 0.05
 #: A longer trial saves too little to pay for running the good ones twice.
 _LONGEST_SHORT = 0.4
 #: Trials are short while the stopped ones have taken less than this times the others' steps.
