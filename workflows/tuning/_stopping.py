@@ -30,7 +30,8 @@ _MOST_SCATTER = 0.05
 #: A longer trial saves too little to pay for running the good ones twice.
 _LONGEST_SHORT = 0.4
 #: Trials are short while the stopped ones have taken less than this times the others' steps.
-_STOPPED_PER_COMPLETED = 2.0
+#: With more, a run that is cut off has too much that it never finishes.
+_STOPPED_PER_COMPLETED = 0.7
 #: This last share of a budget goes to long trials, and at least this many of them.
 _LONG_SHARE, _LAST_TRIALS = 0.2, 3
 #: With less than this chance to beat the best result, a trial stops, or does not run again.
