@@ -115,7 +115,7 @@ class ModelSet:
 def _believed_front(posteriors: list[Posterior], data: TrainingData) -> FloatArray:
     rows = np.flatnonzero(data.feasible)
     X = data.X[rows[np.argsort(pareto_layers(data.losses[rows]), kind="stable")[:2000]]]
-    means = np.hstack([posterior.whiten(X)[0] for posterior in posteriors])
+    means = np.hstack([posterior.moments(X)[0] for posterior in posteriors])
     front = means[pareto_rows(means)]
     kept = min(len(front), _MOST_ON_FRONT[len(posteriors)])
     return front[np.linspace(0, len(front) - 1, kept).astype(int)]

@@ -95,12 +95,8 @@ class _Beliefs:
         return value, np.sum([pull(mean[:, None], var) for pull, mean, var in parts], axis=0)
 
     def worth_without_gradient(self, X: FloatArray) -> FloatArray:
-        # Blocks of this size stay in the cache.
-        blocks = np.array_split(X, 1 + len(X) // 500)
-        moments = [[p.whiten(block) for block in blocks] for p in self.posteriors]
-        means = np.hstack([np.concatenate([mean for mean, _, _ in m]) for m in moments])
-        variances = np.column_stack([np.concatenate([var for _, var, _ in m]) for m in moments])
-        return self.score(means, variances, self.applies(X))[0]
+        means, variances = zip(*(p.moments(X) for p in self.posteriors), strict=True)
+        return self.score(np.hstack(means), np.column_stack(variances), self.applies(X))[0]
 
     def oei(self, start: FloatArray, scores: list[FeasibleGain]) -> CalibratedOEI:
         if isinstance(self.score.gain, ValueGain):

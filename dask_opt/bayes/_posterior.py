@@ -85,6 +85,12 @@ class Posterior:
         V = cross @ self.inverse_factor.T
         return mean[:, None] + V @ self.residuals, self._variance(variance, V), V
 
+    def moments(self, X: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Means by scenario and variances, of any number of rows."""
+        blocks = np.array_split(X, 1 + len(X) // 500)  # These stay in the cache.
+        means, variances = zip(*(self.whiten(block)[:2] for block in blocks), strict=True)
+        return np.concatenate(means), np.concatenate(variances)
+
     def marginals(self, X: FloatArray) -> tuple[FloatArray, FloatArray, Pullback]:
         """Means by scenario, variances, and the map from weights on the two to a gradient in X."""
         mean, variance, cross, on_prior = self.prior.at(X, self.anchors)

@@ -104,9 +104,7 @@ class FittedModel:
 
     def quantiles(self, X: FloatArray, deviations: tuple[float, ...]) -> FloatArray:
         """Losses at these numbers of standard deviations from the GP's mean, a row for each."""
-        blocks = np.array_split(X, 1 + len(X) // 2000)
-        moments = [self.posterior.whiten(block)[:2] for block in blocks]
-        means, variances = map(np.concatenate, zip(*moments, strict=True))
+        means, variances = self.posterior.moments(X)
         return self.transform.to_losses(means.T + np.outer(deviations, np.sqrt(variances)))
 
 
