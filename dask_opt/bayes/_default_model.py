@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ LENGTHSCALES = 10
 NOISE_FLOOR = 1e-9
 #: The variance of the GP's constant term.
 CONSTANT = 1.0
+#: The deviation of a choice's log lengthscale from its parameter's level, over the level's own.
+_CHOICE_SPREAD = 0.25
 
 #: Mean, standard deviation, lower and upper bound of each log-normal prior.
 _PRIORS = {
@@ -39,6 +42,20 @@ def hyperprior(width: int) -> FloatArray:
     # Distances in the cube grow like √width, and so must lengthscales.
     lengthscale = (np.log(0.3 * width**0.5), 1.4, np.log(0.005), np.log(100.0))
     return np.array([*_PRIORS.values(), *[lengthscale] * width]).T
+
+
+def prior_pull(offsets: FloatArray, choices: Sequence[slice]) -> FloatArray:
+    """The gradient of −log prior, for θ so many standard deviations from its means.
+
+    `choices` has the columns of each categorical parameter. Their lengthscales share one level and
+    differ little around it, since few trials have any one choice.
+    """
+    pull = offsets.copy()
+    for columns in choices:
+        own = offsets[LENGTHSCALES:][columns]
+        level = own.sum() / (len(own) + _CHOICE_SPREAD**2)
+        pull[LENGTHSCALES:][columns] = (own - level) / _CHOICE_SPREAD**2
+    return pull
 
 
 def effect_variances(theta: FloatArray, width: int) -> tuple[FloatArray, float, float]:

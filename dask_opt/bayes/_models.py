@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -39,12 +39,22 @@ class ModelSet:
     """`kernel`, `mean_function` and `noise` describe the objectives, not the constraints."""
 
     def __init__(
-        self, width: int, goal: Goal, kernel: Any, mean_function: Any, noise: float | None
+        self,
+        width: int,
+        goal: Goal,
+        kernel: Any,
+        mean_function: Any,
+        noise: float | None,
+        choices: Sequence[slice] = (),
     ) -> None:
         self._constraints = goal.metric_constraints
-        self._surrogates = [Surrogate(width, kernel, mean_function, noise, s) for s in goal.signs]
+        self._surrogates = [
+            Surrogate(width, kernel, mean_function, noise, s, choices) for s in goal.signs
+        ]
         exact = 0.0 if noise == 0 else None
-        self._surrogates += [Surrogate(width, None, None, exact, 1.0) for _ in self._constraints]
+        self._surrogates += [
+            Surrogate(width, None, None, exact, 1.0, choices) for _ in self._constraints
+        ]
         self._goal, self._noise = goal, noise
         self.is_custom = kernel is not None or mean_function is not None
         self.reset()

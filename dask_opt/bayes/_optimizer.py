@@ -121,7 +121,9 @@ class Optimizer:
             seed = int(np.random.default_rng().integers(2**48))
         self._seed = _whole_number("seed", seed, 0)
         self._region = Region(self._space, self._goal.parameter_constraints)
-        self._models = ModelSet(self._space.width, self._goal, kernel, mean_function, noise)
+        self._models = ModelSet(
+            self._space.width, self._goal, kernel, mean_function, noise, self._space.choices
+        )
         self._history = History(self._space, self._goal)
         self._told: set[Hashable] = set()
         #: Those of the told and pending points that break a constraint on parameters.

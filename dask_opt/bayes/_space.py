@@ -59,6 +59,8 @@ class Space:
         #: The columns that can take any value from 0 to 1, and those whose values are in order.
         self.real = np.array([owner._size == math.inf for owner in owners])
         self.numeric = np.array([not isinstance(owner, Categorical) for owner in owners])
+        #: The columns of each categorical parameter.
+        self.choices = [each for each in self.columns.values() if not self.numeric[each.start]]
         #: The mean distance between neighbouring values in each column.
         self.steps = np.array([1 / owner._size for owner in owners])
         self.conditions = read_conditions(self.parameters)

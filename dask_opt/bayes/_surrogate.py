@@ -109,17 +109,26 @@ class FittedModel:
 
 
 class Surrogate:
-    """Fits a GP to losses. `sign` turns the user's values into losses."""
+    """Fits a GP to losses. `sign` turns the user's values into losses.
+
+    `choices` has the columns of each categorical parameter.
+    """
 
     def __init__(
-        self, width: int, kernel: Any, mean_function: Any, noise: float | None, sign: float
+        self,
+        width: int,
+        kernel: Any,
+        mean_function: Any,
+        noise: float | None,
+        sign: float,
+        choices: Sequence[slice] = (),
     ) -> None:
-        self._width, self._noise, self._sign = width, noise, sign
+        self._width, self._noise, self._sign, self._choices = width, noise, sign, choices
         self._custom: CustomModel | None = None
         if kernel is not None or mean_function is not None:
             from dask_opt.bayes._gpflow import CustomModel
 
-            self._custom = CustomModel(kernel, mean_function, width)
+            self._custom, self._choices = CustomModel(kernel, mean_function, width), ()
 
     def fit(
         self,
@@ -148,10 +157,11 @@ class Surrogate:
                 value, gradient = likelihood(theta)
                 if np.isfinite(value) and np.isfinite(gradient).all():
                     offset = (theta - centre) / deviation
-                    gradient = gradient + offset / deviation
+                    pull = default.prior_pull(offset, self._choices)
+                    gradient = gradient + pull / deviation
                     noise_cost = _NOISE_COST * np.exp(theta[default.NOISE]) * (self._noise is None)
                     gradient[default.NOISE] += noise_cost
-                    found.append((value + offset @ offset / 2 + noise_cost, theta.copy()))
+                    found.append((value + offset @ pull / 2 + noise_cost, theta.copy()))
                     return found[-1][0], gradient
             # The factorisation failed. A high value sends the line search back.
             return (found[1][0] if len(found) > 1 else 0.0) + 1e3, np.zeros_like(theta)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from dask_opt.bayes import Estimate, Optimizer, Real
+from dask_opt.bayes import Categorical, Estimate, Optimizer, Real
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._baselines import _damping
 from dask_opt.bayes._joint import BatchOEI, LocalAscent
@@ -130,6 +130,31 @@ def test_the_fit_finds_the_noise_and_the_idle_column(deviation):
     model = surrogate.model(X, y, X[:0], surrogate.fit(X, y, Hyperparameters()))
     assert model.noise**0.5 * y.std() == pytest.approx(deviation, abs=0.05)
     assert model.posterior.prior.lengthscales.argmax() == 2
+
+
+def test_the_prior_on_choices_is_a_shared_level_plus_a_small_spread():
+    choices, size = [slice(0, 3), slice(4, 6)], default.LENGTHSCALES + 6
+    cov = np.eye(size)
+    for columns in choices:
+        block = cov[default.LENGTHSCALES :, default.LENGTHSCALES :][columns, columns]
+        block[:] = 1 + 0.25**2 * block
+    offsets = np.random.default_rng(0).normal(size=size)
+    np.testing.assert_allclose(default.prior_pull(offsets, choices), np.linalg.solve(cov, offsets))
+
+
+def test_choices_get_like_lengthscales_and_an_idle_parameter_gets_long_ones():
+    rng = np.random.default_rng(0)
+    space = {"x": Real(0, 1), "used": Categorical([1, 2, 3, 4]), "idle": Categorical(list("abcd"))}
+    points = [
+        {"x": rng.random(), "used": int(rng.integers(1, 5)), "idle": "abcd"[rng.integers(4)]}
+        for _ in range(60)
+    ]
+    optimizer = Optimizer(space, seed=0)
+    optimizer.tell(points, [np.sin(3 * p["used"] * p["x"]) for p in points])
+    optimizer.ask(10)
+    used, idle = optimizer._models.state["theta"][-8:-4], optimizer._models.state["theta"][-4:]
+    assert np.ptp(used) < 1 and np.ptp(idle) < 1
+    assert min(idle) > max(used) + 1
 
 
 def test_the_warp_tames_values_over_many_orders_of_magnitude():
