@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dask_opt import FloatArray
+from dask_opt.bayes._candidates import room_in_box
 from dask_opt.bayes._context import SearchContext
 from dask_opt.bayes._history import TrainingData
 from dask_opt.bayes._models import ModelSet, promise
@@ -26,25 +27,24 @@ _TRIALS_FOR_OWN_MODEL = 10
 
 def auto(context: SearchContext, models: ModelSet, data: TrainingData, count: int) -> FloatArray:
     batch, iterations = context.pending[:0], ASCENT_ITERATIONS["auto"]
-    for valley, size in _plan(context, models, data, count):
-        if size:
-            here = context.after(batch)
-            if valley is None:
-                new = search_everywhere(here, models, data, size, iterations)
-            else:
-                new = _refine(here, models, data, valley, size, iterations)
-            batch = np.vstack((batch, new))
+    for valley, share in _plan(context, models, data, count):
+        here = context.after(batch)
+        if size := room_in_box(replace(here, box=valley.box), share):
+            batch = np.vstack((batch, _refine(here, models, data, valley, size, iterations)))
+    if rest := count - len(batch):
+        new = search_everywhere(context.after(batch), models, data, rest, iterations)
+        batch = np.vstack((batch, new))
     return batch
 
 
 def _plan(
     context: SearchContext, models: ModelSet, data: TrainingData, count: int
-) -> list[tuple[Valley | None, int]]:
-    """Where to search, and with how many points. None stands for the whole space."""
+) -> list[tuple[Valley, int]]:
+    """The valleys to search, and with how many points. The rest go to the whole space."""
     trials, rng = len(data.X), context.rng
     # A front is no valley, and a user's own model describes the whole cube.
     if trials < _TRIALS[0] or data.losses.shape[1] > 1 or models.is_custom:
-        return [(None, count)]
+        return []
     landscape = Landscape(context.space, data, count)
     valleys = landscape.open_valleys()
     first = next(valleys, None)
@@ -58,9 +58,8 @@ def _plan(
             other = landscape.smoothed_valley(rng)
         elif draw < _SMOOTHED_CHANCE + _NEXT_CHANCE and found:
             other = next(valleys, None)
-    if first is None and other is None:
-        return [(None, count)]
-    return [(first, refining), (other, count - refining)]
+    shares = [(first, refining), (other, count - refining)]
+    return [(valley, size) for valley, size in shares if valley and size]
 
 
 def search_everywhere(

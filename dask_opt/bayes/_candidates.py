@@ -17,6 +17,8 @@ from dask_opt.bayes._posterior import Posterior
 RowScore = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 _STARTS, _NEAR_PEAKS = 8, 400
+#: The size of a pool in a trust region.
+BOX_POOL = 500
 
 
 class CandidatePool:
@@ -84,7 +86,10 @@ class CandidatePool:
         ranks = np.minimum(rng.geometric(0.15, _NEAR_PEAKS), len(peaks)) - 1
         X = region.repair(np.vstack((peaks, self._scatter(peaks, np.argsort(-reached)[ranks]))))
         X = X[region.allows(X) & self.unseen.avoids_failures(X)]
-        return np.concatenate((X, self.rows[ranking[:_NEAR_PEAKS]]))
+        X, most = np.concatenate((X, self.rows[ranking])), len(X) + _NEAR_PEAKS
+        if not space.real.any():  # On a grid, most of the best rows are copies or have been tried.
+            X = self.unseen.first_new(X, most)
+        return X[:most] if len(X) else self.rows
 
     def _scatter(self, peaks: FloatArray, chosen: IntArray) -> FloatArray:
         """Steps from the `chosen` peaks along some columns, to where other peaks may soon rise."""
@@ -101,6 +106,16 @@ def peak_widths(context: SearchContext, X: FloatArray) -> FloatArray:
     box = context.box
     distances = cdist(box.to_local(X), box.to_local(context.X)) if box else cdist(X, context.X)
     return np.clip(distances.min(axis=1) / 3, 1e-4, 0.1)
+
+
+def room_in_box(context: SearchContext, wanted: int) -> int:
+    """How many of `wanted` points the box can give. One on a grid runs out of untried points."""
+    assert context.box is not None
+    if context.space.real[context.box.columns].any():
+        return wanted
+    rows, unseen = _draw_in_box(context, BOX_POOL), context.unseen
+    # The search draws a pool of its own, which may miss some of these.
+    return len(unseen.first_new(rows[unseen.avoids_failures(rows)], 2 * wanted)) // 2
 
 
 def _draw(context: SearchContext, count: int, faces: bool) -> FloatArray:

@@ -73,6 +73,12 @@ class CandidateFilter:
         self._known.add(key)
         return new
 
+    def first_new(self, X: FloatArray, most: int) -> FloatArray:
+        """The first rows that could be taken one after another. None of them is taken."""
+        distinct = np.sort(np.unique(X, axis=0, return_index=True)[1])
+        trial = self.copy()
+        return X[list(itertools.islice((i for i in distinct if trial.take_if_new(X[i])), most))]
+
     def take_first(self, rows: Iterable[FloatArray]) -> FloatArray:
         """Take the first of the rows that is new; failing that, any new point."""
         for row in itertools.chain(rows, self._fallback_points()):

@@ -11,7 +11,7 @@ import numpy as np
 
 from dask_opt import BoolArray, FloatArray
 from dask_opt.bayes._calibrated import CalibratedOEI
-from dask_opt.bayes._candidates import CandidatePool, PoolPosterior, peak_widths
+from dask_opt.bayes._candidates import BOX_POOL, CandidatePool, PoolPosterior, peak_widths
 from dask_opt.bayes._context import SearchContext
 from dask_opt.bayes._joint import ascend_batch
 from dask_opt.bayes._metric_scores import FeasibleGain, HypervolumeGain, ValueGain
@@ -54,7 +54,7 @@ def choose_batch(
 def _pool_size(context: SearchContext, count: int) -> int:
     """More points can use more of a score's peaks. A row costs in proportion to its columns."""
     if context.box:
-        return 500
+        return BOX_POOL
     return max(1500, min(1000 + 500 * count, 4000, 80_000 // context.space.width))
 
 

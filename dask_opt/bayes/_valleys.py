@@ -22,8 +22,6 @@ _MOST_LEADERS = 40
 _SEPARATION = 0.07
 #: A box takes its shape from this many of the best points for each column.
 _SHAPING_POINTS = 6
-#: A box needs a column whose values are at least this close together.
-_FINE_STEP = 0.02
 #: A valley is finished once its box is this small, or after so many boxes' worth of trials in vain.
 _LEAST_SIZE, _PATIENCE = 1e-7, 3
 #: The range of the logarithm of the scale below which smoothing hides detail.
@@ -54,7 +52,7 @@ class Landscape:
     def open_valleys(self) -> Iterator[Valley]:
         """The valleys that may still improve on the best value, the lowest first."""
         X = self._X[: self._feasible]
-        if not len(X) or self._space.steps.min() > _FINE_STEP:
+        if not len(X) or not self._space.numeric.any():
             return
         separation = _SEPARATION * np.sqrt(self._space.numeric.sum())
         norms, unclaimed = np.einsum("ij,ij->i", X, X), np.ones(len(X), dtype=bool)
@@ -119,9 +117,9 @@ class Landscape:
         return bool((inside > last_gain).sum() > _PATIENCE * full)
 
     def _columns(self, row: int) -> BoolArray | None:
-        """Those that a box around this point would cover, if a box is of any use there."""
+        """Those that a box around this point would cover, if there are any."""
         columns = self._space.numeric & self._space.active_columns(self._X[[row]])[0]
-        return columns if (self._space.steps[columns] <= _FINE_STEP).any() else None
+        return columns if columns.any() else None
 
     def _alike(self, rows: IntArray, columns: BoolArray) -> IntArray:
         """The rows that agree with the first in all but `columns`."""

@@ -6,6 +6,7 @@ from scipy.stats import ortho_group
 
 from dask_opt.bayes import Categorical, Integer, Optimizer, Real
 from dask_opt.bayes import _default_model as default
+from dask_opt.bayes._context import CandidateFilter
 from dask_opt.bayes._history import TrainingData
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._space import Space
@@ -41,6 +42,36 @@ def test_refining_keeps_to_choices_conditions_steps_and_constraints():
     assert all(told.feasible for told in optimizer.history)
     assert all(("n" in told.params) == (told.params["kind"] == "b") for told in optimizer.history)
     assert optimizer.best.value == pytest.approx(0.02, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("parameter", "count", "sizes"),
+    [
+        (Integer(0, 999), 1, [10] * 6),
+        (Integer(0, 99), 2, [10] * 6 + [50] * 2),
+        (Integer(0, 9), 3, [10] * 4 + [50] * 2),
+        (Categorical(list(range(5))), 6, [50] * 7),
+    ],
+)
+def test_no_point_is_random_once_a_grids_best_points_are_used_up(
+    monkeypatch, parameter, count, sizes
+):
+    def random_points(self):
+        pytest.fail("the search had no untried candidate")
+        yield
+
+    monkeypatch.setattr(CandidateFilter, "_fallback_points", random_points)
+    optimizer = Optimizer({f"x{index}": parameter for index in range(count)}, seed=0)
+    run(optimizer, lambda p: sum((value - 2.3) ** 2 for value in p.values()), sizes)
+    assert len(optimizer.history) == sum(sizes)
+    assert set(optimizer.best.params.values()) == {2}
+
+
+def test_a_small_grid_is_searched_to_its_last_point():
+    space = {"a": Integer(0, 5), "b": Integer(0, 5), "kind": Categorical(["x", "y"])}
+    optimizer = Optimizer(space, seed=0)
+    run(optimizer, lambda p: abs(p["a"] - 1) + abs(p["b"] - 4) + (p["kind"] == "x"), [10] * 8)
+    assert len({tuple(told.params.values()) for told in optimizer.history}) == 72
 
 
 def test_a_box_fits_the_points_and_its_maps_invert_each_other():
