@@ -45,13 +45,10 @@ class Ours:
 
 
 class WithoutOEI(Ours):
-    """The same models and boxes, with no step of OEI.
-
-    Each point maximises EI by an ascent of its own, as if those before it came out at their means.
-    """
+    """The greedy picks from which the default's ascent of OEI starts."""
 
     def ask(self, count: int) -> list[Params]:
-        with mock.patch.object(_oei_batch, "_PART", 1):
+        with mock.patch.object(_oei_batch, "_move_together", lambda context, oei, picks, _: picks):
             return super().ask(count)
 
 
