@@ -100,7 +100,7 @@ def summarise(suites):
     """
     rng, every = np.random.default_rng(0), np.concatenate(suites)
     means = np.mean([rng.choice(logs, (4000, len(logs))).mean(axis=1) for logs in suites], axis=0)
-    interval = "{:.2g} to {:.2g}".format(*np.exp(np.percentile(means, [5, 95])))
+    interval = "{:.3g} to {:.3g}".format(*np.exp(np.percentile(means, [5, 95])))
     ratio = float(np.exp(np.mean([logs.mean() for logs in suites])))
     return len(every), (every < 0).sum(), (every > 0).sum(), ratio, interval
 
