@@ -86,10 +86,12 @@ class CandidatePool:
         ranks = np.minimum(rng.geometric(0.15, _NEAR_PEAKS), len(peaks)) - 1
         X = region.repair(np.vstack((peaks, self._scatter(peaks, np.argsort(-reached)[ranks]))))
         X = X[region.allows(X) & self.unseen.avoids_failures(X)]
-        X, most = np.concatenate((X, self.rows[ranking])), len(X) + _NEAR_PEAKS
-        if not space.real.any():  # On a grid, most of the best rows are copies or have been tried.
-            X = self.unseen.first_new(X, most)
-        return X[:most] if len(X) else self.rows
+        best = np.concatenate((X, self.rows[ranking[:_NEAR_PEAKS]]))
+        if (space.active_columns(best) & space.real).any(axis=1).all():
+            return best
+        # Of rows with no real number, most are copies or have been tried.
+        best = self.unseen.first_new(np.concatenate((X, self.rows[ranking])), len(best))
+        return best if len(best) else self.rows
 
     def _scatter(self, peaks: FloatArray, chosen: IntArray) -> FloatArray:
         """Steps from the `chosen` peaks along some columns, to where other peaks may soon rise."""

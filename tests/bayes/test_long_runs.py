@@ -44,6 +44,16 @@ def test_refining_keeps_to_choices_conditions_steps_and_constraints():
     assert optimizer.best.value == pytest.approx(0.02, abs=1e-5)
 
 
+@pytest.fixture
+def no_random_points(monkeypatch):
+    def random_points(self):
+        pytest.fail("the search had no untried candidate")
+        yield
+
+    monkeypatch.setattr(CandidateFilter, "_fallback_points", random_points)
+
+
+@pytest.mark.usefixtures("no_random_points")
 @pytest.mark.parametrize(
     ("parameter", "count", "sizes"),
     [
@@ -53,18 +63,24 @@ def test_refining_keeps_to_choices_conditions_steps_and_constraints():
         (Categorical(list(range(5))), 6, [50] * 7),
     ],
 )
-def test_no_point_is_random_once_a_grids_best_points_are_used_up(
-    monkeypatch, parameter, count, sizes
-):
-    def random_points(self):
-        pytest.fail("the search had no untried candidate")
-        yield
-
-    monkeypatch.setattr(CandidateFilter, "_fallback_points", random_points)
+def test_no_point_is_random_once_a_grids_best_points_are_used_up(parameter, count, sizes):
     optimizer = Optimizer({f"x{index}": parameter for index in range(count)}, seed=0)
     run(optimizer, lambda p: sum((value - 2.3) ** 2 for value in p.values()), sizes)
     assert len(optimizer.history) == sum(sizes)
     assert set(optimizer.best.params.values()) == {2}
+
+
+@pytest.mark.usefixtures("no_random_points")
+def test_no_point_is_random_once_the_best_branch_is_a_used_up_grid():
+    space = {
+        "kind": Categorical(["grid", "line"]),
+        "n": Integer(0, 5, when={"kind": ["grid"]}),
+        "x": Real(0, 1, when={"kind": ["line"]}),
+    }
+    optimizer = Optimizer(space, seed=0)
+    run(optimizer, lambda p: abs(p["n"] - 2) if "n" in p else 20 + p["x"], [10] * 5)
+    assert len(optimizer.history) == 50
+    assert optimizer.best.params == {"kind": "grid", "n": 2}
 
 
 def test_a_small_grid_is_searched_to_its_last_point():
