@@ -21,6 +21,10 @@ NOISE_FLOOR = 1e-9
 CONSTANT = 1.0
 #: The deviation of a choice's log lengthscale from its parameter's level, over the level's own.
 _CHOICE_SPREAD = 0.25
+#: Few trials make lengthscales differ by chance, so those of numbers are drawn together. Once they
+#: are further apart than the reach, in standard deviations, the prior falls only by this power of
+#: their distance. Clear evidence that some parameters are idle thus overrules it.
+_LIKENESS, _LIKENESS_REACH = 5.0, 0.6
 
 #: Mean, standard deviation, lower and upper bound of each log-normal prior.
 _PRIORS = {
@@ -44,18 +48,25 @@ def hyperprior(width: int) -> FloatArray:
     return np.array([*_PRIORS.values(), *[lengthscale] * width]).T
 
 
-def prior_pull(offsets: FloatArray, choices: Sequence[slice]) -> FloatArray:
-    """The gradient of −log prior, for θ so many standard deviations from its means.
+def prior_cost(offsets: FloatArray, choices: Sequence[slice]) -> tuple[float, FloatArray]:
+    """−log prior and its gradient, for θ so many standard deviations from its means.
 
     `choices` has the columns of each categorical parameter. Their lengthscales share one level and
     differ little around it, since few trials have any one choice.
     """
-    pull = offsets.copy()
+    gradient, numeric = offsets.copy(), np.arange(len(offsets)) >= LENGTHSCALES
     for columns in choices:
         own = offsets[LENGTHSCALES:][columns]
         level = own.sum() / (len(own) + _CHOICE_SPREAD**2)
-        pull[LENGTHSCALES:][columns] = (own - level) / _CHOICE_SPREAD**2
-    return pull
+        gradient[LENGTHSCALES:][columns] = (own - level) / _CHOICE_SPREAD**2
+        numeric[LENGTHSCALES:][columns] = False
+    cost = float(offsets @ gradient / 2)
+    if numeric.any():
+        differences = offsets[numeric] - offsets[numeric].mean()
+        squares = differences @ differences + _LIKENESS_REACH**2
+        cost += _LIKENESS / 2 * np.log(squares / _LIKENESS_REACH**2)
+        gradient[numeric] += _LIKENESS * differences / squares
+    return cost, gradient
 
 
 def effect_variances(theta: FloatArray, width: int) -> tuple[FloatArray, float, float]:

@@ -156,12 +156,11 @@ class Surrogate:
             with contextlib.suppress(np.linalg.LinAlgError):
                 value, gradient = likelihood(theta)
                 if np.isfinite(value) and np.isfinite(gradient).all():
-                    offset = (theta - centre) / deviation
-                    pull = default.prior_pull(offset, self._choices)
+                    cost, pull = default.prior_cost((theta - centre) / deviation, self._choices)
                     gradient = gradient + pull / deviation
                     noise_cost = _NOISE_COST * np.exp(theta[default.NOISE]) * (self._noise is None)
                     gradient[default.NOISE] += noise_cost
-                    found.append((value + offset @ pull / 2 + noise_cost, theta.copy()))
+                    found.append((value + cost + noise_cost, theta.copy()))
                     return found[-1][0], gradient
             # The factorisation failed. A high value sends the line search back.
             return (found[1][0] if len(found) > 1 else 0.0) + 1e3, np.zeros_like(theta)

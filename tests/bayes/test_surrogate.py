@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.optimize import approx_fprime
 from scipy.stats import norm
 
 from dask_opt.bayes import Categorical, Estimate, Optimizer, Real
@@ -139,7 +140,36 @@ def test_the_prior_on_choices_is_a_shared_level_plus_a_small_spread():
         block = cov[default.LENGTHSCALES :, default.LENGTHSCALES :][columns, columns]
         block[:] = 1 + 0.25**2 * block
     offsets = np.random.default_rng(0).normal(size=size)
-    np.testing.assert_allclose(default.prior_pull(offsets, choices), np.linalg.solve(cov, offsets))
+    cost, gradient = default.prior_cost(offsets, choices)
+    np.testing.assert_allclose(gradient, np.linalg.solve(cov, offsets))
+    assert cost == pytest.approx(offsets @ gradient / 2)
+
+
+@pytest.mark.parametrize("choices", [[], [slice(1, 4)], [slice(0, 2), slice(2, 6)]])
+def test_the_priors_gradient_matches_finite_differences(choices):
+    offsets = np.random.default_rng(0).normal(size=default.LENGTHSCALES + 6)
+    slopes = approx_fprime(offsets, lambda x: default.prior_cost(x, choices)[0])
+    np.testing.assert_allclose(default.prior_cost(offsets, choices)[1], slopes, atol=1e-5)
+
+
+def fitted_lengthscales(function, count, width, seed):
+    X = np.random.default_rng(seed).random((count, width))
+    fitted = Surrogate(width, None, None, None, 1.0).fit(X, function(X), Hyperparameters())
+    return np.exp(fitted.theta[default.LENGTHSCALES :])
+
+
+def test_few_trials_leave_the_lengthscales_of_like_parameters_alike():
+    def rings(X):
+        return np.cos(8 * np.linalg.norm(X - 0.4, axis=1))
+
+    fits = [fitted_lengthscales(rings, 25, 5, seed) for seed in range(9)]
+    assert np.median([each.max() / each.min() for each in fits]) < 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_idle_parameters_get_long_lengthscales_although_they_are_most(seed):
+    found = fitted_lengthscales(lambda X: np.sin(7 * X[:, 0] * X[:, 1]), 80, 20, seed)
+    assert found[2:].min() > 5 * found[:2].max()
 
 
 def test_choices_get_like_lengthscales_and_an_idle_parameter_gets_long_ones():
