@@ -178,8 +178,15 @@ class PoolPosterior:
         n = len(self.posterior.anchors)
         mean, variance, v = self.posterior.whiten(x[None])
         cross = self.posterior.prior.at(x[None], self._anchors).cross[0]
-        self._V[n] = column = (cross - v[0] @ self._V[:n]) / np.sqrt(variance[0])
+        covariances = cross - v[0] @ self._V[:n]
+        # Where the model is all but sure, rounding can give correlations above 1, which each
+        # further fantasy would square. Noise on this outcome keeps them from growing.
+        needed = (covariances**2 / self.variances).max()
+        noise = needed - variance[0] if needed > 4 * variance[0] else 0.0
+        deviation = np.sqrt(variance[0] + noise)
+        surprises = surprises * (np.sqrt(variance[0]) / deviation)  # The outcome stays the same.
+        self._V[n] = column = covariances / deviation
         self.means = self.means + np.outer(column, surprises)
         self.variances = np.maximum(self.variances - column**2, self.posterior.jitter)
-        self.posterior = self.posterior.fantasize(x, surprises)
-        return float((mean[0] + np.sqrt(variance[0]) * surprises)[0])
+        self.posterior = self.posterior.fantasize(x, surprises, noise)
+        return float((mean[0] + deviation * surprises)[0])

@@ -155,13 +155,16 @@ class Posterior:
         anchors = np.concatenate((self.anchors, self.prior.anchor(X)))
         return replace(self, anchors=anchors, inverse_factor=inverse, residuals=residuals)
 
-    def fantasize(self, x: FloatArray, surprises: FloatArray | float = 0.0) -> Posterior:
+    def fantasize(
+        self, x: FloatArray, surprises: FloatArray | float = 0.0, noise: float = 0.0
+    ) -> Posterior:
         """The posterior if x came out `surprises` standard deviations above its mean.
 
-        An array of surprises makes one scenario of each. The default believes the mean.
+        An array of surprises makes one scenario of each. The default believes the mean. `noise` is
+        the variance of that outcome's error.
         """
         means, variance, V = self.whiten(x[None])
-        n, deviation = len(self.anchors), np.sqrt(variance[0])
+        n, deviation = len(self.anchors), np.sqrt(variance[0] + noise)
         values = means[0] + deviation * surprises
         inverse = np.zeros((n + 1, n + 1))
         inverse[:n, :n] = self.inverse_factor

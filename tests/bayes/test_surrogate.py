@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import approx_fprime
@@ -6,6 +8,7 @@ from scipy.stats import norm
 from dask_opt.bayes import Categorical, Estimate, Optimizer, Real
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._baselines import _damping
+from dask_opt.bayes._candidates import PoolPosterior
 from dask_opt.bayes._joint import BatchOEI, LocalAscent
 from dask_opt.bayes._likelihood import Likelihood
 from dask_opt.bayes._posterior import Posterior
@@ -253,6 +256,18 @@ def test_imagining_a_value_equals_observing_it():
     imagined = posterior.fantasize(x, -1.5)
     for got, expected in zip(imagined.joint(BATCH)[:2], observed.joint(BATCH)[:2], strict=True):
         np.testing.assert_allclose(got, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("rounding", [1e-9, 1e-6])
+def test_rounding_does_not_grow_through_fantasies_where_the_model_is_sure(rounding):
+    exact = Posterior.given(PRIORS[0], X, Y, np.full(len(X), default.NOISE_FLOOR))
+    rounded = replace(exact, inverse_factor=exact.inverse_factor * (1 + rounding))
+    rows = X[0] + 1e-5 * np.random.default_rng(0).normal(size=(100, 3))
+    at_rows = PoolPosterior(rounded, rows, 40)
+    outcomes = [at_rows.fantasize(x, 0.6) for x in rows[:40]]
+    np.testing.assert_allclose(outcomes, Y[0], atol=0.01)
+    np.testing.assert_allclose(at_rows.means, Y[0], atol=0.01)
+    np.testing.assert_allclose(at_rows.posterior.moments(rows)[0], at_rows.means, atol=1e-6)
 
 
 def test_repeated_points_without_noise_still_give_a_posterior():
