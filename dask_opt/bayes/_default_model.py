@@ -48,11 +48,14 @@ def hyperprior(width: int) -> FloatArray:
     return np.array([*_PRIORS.values(), *[lengthscale] * width]).T
 
 
-def prior_cost(offsets: FloatArray, choices: Sequence[slice]) -> tuple[float, FloatArray]:
+def prior_cost(
+    offsets: FloatArray, choices: Sequence[slice], *, alike: bool = True
+) -> tuple[float, FloatArray]:
     """−log prior and its gradient, for θ so many standard deviations from its means.
 
     `choices` has the columns of each categorical parameter. Their lengthscales share one level and
-    differ little around it, since few trials have any one choice.
+    differ little around it, since few trials have any one choice. With `alike`, the other columns'
+    are drawn together too.
     """
     gradient, numeric = offsets.copy(), np.arange(len(offsets)) >= LENGTHSCALES
     for columns in choices:
@@ -61,7 +64,7 @@ def prior_cost(offsets: FloatArray, choices: Sequence[slice]) -> tuple[float, Fl
         gradient[LENGTHSCALES:][columns] = (own - level) / _CHOICE_SPREAD**2
         numeric[LENGTHSCALES:][columns] = False
     cost = float(offsets @ gradient / 2)
-    if numeric.any():
+    if alike and numeric.any():
         differences = offsets[numeric] - offsets[numeric].mean()
         squares = differences @ differences + _LIKENESS_REACH**2
         cost += _LIKENESS / 2 * np.log(squares / _LIKENESS_REACH**2)

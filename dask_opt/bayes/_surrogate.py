@@ -151,12 +151,15 @@ class Surrogate:
             starts.append(self._restart_point(starts[0], centre))
         likelihood = self._likelihood(X, y, deviations)
         found = [(np.inf, starts[0])]
+        # A search with estimates from stopped trials does better with lengthscales left apart.
+        alike = deviations is None or bool(deviations.min() == deviations.max())
 
         def objective(theta: FloatArray) -> tuple[float, FloatArray]:
             with contextlib.suppress(np.linalg.LinAlgError):
                 value, gradient = likelihood(theta)
                 if np.isfinite(value) and np.isfinite(gradient).all():
-                    cost, pull = default.prior_cost((theta - centre) / deviation, self._choices)
+                    offsets = (theta - centre) / deviation
+                    cost, pull = default.prior_cost(offsets, self._choices, alike=alike)
                     gradient = gradient + pull / deviation
                     noise_cost = _NOISE_COST * np.exp(theta[default.NOISE]) * (self._noise is None)
                     gradient[default.NOISE] += noise_cost

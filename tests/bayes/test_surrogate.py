@@ -155,18 +155,20 @@ def test_the_priors_gradient_matches_finite_differences(choices):
     np.testing.assert_allclose(default.prior_cost(offsets, choices)[1], slopes, atol=1e-5)
 
 
-def fitted_lengthscales(function, count, width, seed):
+def fitted_lengthscales(function, count, width, seed, deviations=None):
     X = np.random.default_rng(seed).random((count, width))
-    fitted = Surrogate(width, None, None, None, 1.0).fit(X, function(X), Hyperparameters())
+    surrogate = Surrogate(width, None, None, None, 1.0)
+    fitted = surrogate.fit(X, function(X), Hyperparameters(), deviations)
     return np.exp(fitted.theta[default.LENGTHSCALES :])
 
 
-def test_few_trials_leave_the_lengthscales_of_like_parameters_alike():
+@pytest.mark.parametrize(("deviations", "alike"), [(None, True), (1e-4 * np.arange(25), False)])
+def test_few_trials_leave_lengthscales_alike_unless_some_are_estimates(deviations, alike):
     def rings(X):
         return np.cos(8 * np.linalg.norm(X - 0.4, axis=1))
 
-    fits = [fitted_lengthscales(rings, 25, 5, seed) for seed in range(9)]
-    assert np.median([each.max() / each.min() for each in fits]) < 2
+    fits = [fitted_lengthscales(rings, 25, 5, seed, deviations) for seed in range(9)]
+    assert (np.median([each.max() / each.min() for each in fits]) < 2) == alike
 
 
 @pytest.mark.parametrize("seed", range(3))
