@@ -18,8 +18,11 @@ install: $(VENV)/.installed
 demo: install
 	$(BIN)/dask-opt tune --example digits
 
+# Two processes fill two cores, so BLAS's own threads would only spin. The tests start hundreds of
+# interpreters, which need cached bytecode even where an image turns that off.
 test: $(VENV)/.tools
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= \
+		$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-s3: $(VENV)/s3
 	PYTHONPATH=$(abspath $(VENV)/s3) $(BIN)/python -m pytest tests/storage/test_urls.py
