@@ -11,6 +11,7 @@ from dask_opt.bayes._candidates import room_in_box
 from dask_opt.bayes._context import SearchContext
 from dask_opt.bayes._history import TrainingData
 from dask_opt.bayes._models import ModelSet, promise
+from dask_opt.bayes._near_bounds import near_bounds
 from dask_opt.bayes._oei_batch import ASCENT_ITERATIONS, choose_batch
 from dask_opt.bayes._trust_region import LocalPrior
 from dask_opt.bayes._valleys import Landscape, Valley
@@ -31,10 +32,17 @@ def auto(context: SearchContext, models: ModelSet, data: TrainingData, count: in
         here = context.after(batch)
         if size := room_in_box(replace(here, box=valley.box), share):
             batch = np.vstack((batch, _refine(here, models, data, valley, size, iterations)))
+    if _has_best_point(models, data) and len(batch) < count:
+        batch = np.vstack((batch, near_bounds(context.after(batch), data, count - len(batch))))
     if rest := count - len(batch):
         new = search_everywhere(context.after(batch), models, data, rest, iterations)
         batch = np.vstack((batch, new))
     return batch
+
+
+def _has_best_point(models: ModelSet, data: TrainingData) -> bool:
+    """Whether to search around one. A front has none, and a user's own model rules everywhere."""
+    return data.losses.shape[1] == 1 and not models.is_custom
 
 
 def _plan(
@@ -42,8 +50,7 @@ def _plan(
 ) -> list[tuple[Valley, int]]:
     """The valleys to search, and with how many points. The rest go to the whole space."""
     trials, rng = len(data.X), context.rng
-    # A front is no valley, and a user's own model describes the whole cube.
-    if trials < _TRIALS[0] or data.losses.shape[1] > 1 or models.is_custom:
+    if trials < _TRIALS[0] or not _has_best_point(models, data):
         return []
     landscape = Landscape(context.space, data, count)
     valleys = landscape.open_valleys()
@@ -89,7 +96,7 @@ def _refine(
     failed, pending = (X[box.distances(X) < 1.5] for X in (data.failed, context.pending))
     local = data.subset(rows, box.to_local(data.X[rows]), box.to_local(failed))
     local = replace(local, deviations=np.hypot(local.deviations, valley.roughness))
-    believed = models.fresh(len(box.edges)).all_for_search(local)
+    believed = models.for_box(len(box.edges)).all_for_search(local)
     posteriors = [replace(p, prior=LocalPrior(p.prior, box)) for p in believed.posteriors]
     context = replace(context, X=data.X[rows], y=context.y[rows], pending=pending, box=box)
     return choose_batch(context, replace(believed, posteriors=posteriors), count, iterations)

@@ -1,20 +1,20 @@
 """The default GP's hyperparameters: their order in one vector θ, their priors and their meaning.
 
-θ holds logarithms. Its last entries are the lengthscales, one a column.
+θ holds logarithms, but for `POWER`. Its last entries are the lengthscales, one a column.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from dask_opt import FloatArray
 from dask_opt.bayes._prior import FREQUENCIES, MainEffects, NumpyPrior
+from dask_opt.bayes._warps import ValueWarp
 
-NOISE, VARIANCE, SLOPE, CURVATURE, BOWL, WAVES, DECAY, LOW_END, HIGH_END, PAIRS = range(10)
-LENGTHSCALES = 10
+NOISE, VARIANCE, SLOPE, CURVATURE, BOWL, WAVES, DECAY, LOW_END, HIGH_END, PAIRS, POWER = range(11)
+LENGTHSCALES = 11
 #: The least noise variance, for standardised values.
 NOISE_FLOOR = 1e-9
 #: The variance of the GP's constant term.
@@ -26,7 +26,7 @@ _CHOICE_SPREAD = 0.25
 #: their distance. Clear evidence that some parameters are idle thus overrules it.
 _LIKENESS, _LIKENESS_REACH = 5.0, 0.6
 
-#: Mean, standard deviation, lower and upper bound of each log-normal prior.
+#: Mean, standard deviation, lower and upper bound of each normal prior.
 _PRIORS = {
     NOISE: (-9.0, 5.0, np.log(NOISE_FLOOR), 0.5),
     VARIANCE: (-0.5, 1.5, -9.0, 6.0),
@@ -38,7 +38,10 @@ _PRIORS = {
     LOW_END: (1.0, 1.5, -3.0, 6.0),
     HIGH_END: (2.5, 1.5, -2.0, 7.0),
     PAIRS: (0.0, 2.5, -9.0, 9.0),
+    POWER: (0.0, 0.8, -0.5, 3.0),
 }
+#: The same for the strength of a number's warp.
+STRENGTH_PRIOR = (0.0, 2.5, -7.0, 7.0)
 
 
 def hyperprior(width: int) -> FloatArray:
@@ -81,10 +84,11 @@ def effect_variances(theta: FloatArray, width: int) -> tuple[FloatArray, float, 
 
 
 def upgrade(theta: tuple[float, ...], width: int) -> tuple[float, ...]:
-    """θ from a study whose model had no `PAIRS`, with as little of them as can be."""
-    if len(theta) != PAIRS + width:
+    """θ from a study whose model had no `POWER`, or no `PAIRS` either, with the same meaning."""
+    known = len(theta) - width
+    if known not in (PAIRS, POWER):
         return theta
-    return (*theta[:PAIRS], _PRIORS[PAIRS][2], *theta[PAIRS:])
+    return (*theta[:known], *(_PRIORS[PAIRS][2], 0.0)[known - PAIRS :], *theta[known:])
 
 
 def default_prior(theta: FloatArray) -> NumpyPrior:
@@ -93,19 +97,7 @@ def default_prior(theta: FloatArray) -> NumpyPrior:
     return NumpyPrior("Matern52", lengthscales, float(np.exp(theta[VARIANCE])), effects)
 
 
-def warp_margins(theta: FloatArray, middle: float) -> tuple[float, float]:
-    """The margins of `warp`, as multiples of the distance from each end to the middle value."""
-    return middle * np.exp(theta[LOW_END]), (1 - middle) * np.exp(theta[HIGH_END])
-
-
-def warp(u: Any, below: float, above: float) -> tuple[Any, Any]:
-    """An increasing map of values in [0, 1], and its slope.
-
-    A small margin `below` makes it a logarithm, which tames a few very bad values; a small margin
-    `above` tames a few deep wells in a plateau. With both large it is straight.
-    """
-    return np.log((u + below) / (1 - u + above)), 1 / (u + below) + 1 / (1 - u + above)
-
-
-def unwarp(z: FloatArray, below: float, above: float) -> FloatArray:
-    return (1 + below + above) * (1 + np.tanh(z / 2)) / 2 - below
+def value_warp(theta: FloatArray, middle: float) -> ValueWarp:
+    """θ has its margins as multiples of the distance from each end to the middle value."""
+    below, above = np.exp(theta[[LOW_END, HIGH_END]]) * [middle, 1 - middle]
+    return ValueWarp(below, above, theta[POWER])

@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from dask_opt import FloatArray
+from dask_opt import BoolArray, FloatArray
 from dask_opt.bayes import _default_model as default
-from dask_opt.bayes._prior import FREQUENCIES, Basis, squared_distances
+from dask_opt.bayes._prior import FREQUENCIES, Basis, MainEffects, squared_distances
+from dask_opt.bayes._warps import warp_inputs
 
 _LOG_FREQUENCIES = np.log(FREQUENCIES / FREQUENCIES[0])
+_VALUE_WARP = [default.LOW_END, default.HIGH_END, default.POWER]
 
 
 class Likelihood:
@@ -23,16 +25,42 @@ class Likelihood:
     ) -> None:
         self._X, self._unit, self._middle, self._warped = X - X.mean(axis=0), unit, middle, warped
         self._extra_noise = extra_noise
-        features = np.ascontiguousarray(Basis(X).values().transpose(2, 0, 1))
+        self._points, self._basis = X, Basis(X)
+        self._features = self._basis.values()
+        features = np.ascontiguousarray(self._features.transpose(2, 0, 1))
         grams, bowl = features @ features.transpose(0, 2, 1), features[1].sum(axis=1)
         #: The kernel apart from its Matérn term is a weighted sum of these fixed matrices.
         self._grams = np.concatenate((grams, [np.outer(bowl, bowl), grams[0] ** 2]))
         self._grams = self._grams.reshape(len(self._grams), -1)
 
     def __call__(self, theta: FloatArray) -> tuple[float, FloatArray]:
+        return self._evaluate(theta)[:2]
+
+    def with_warped_inputs(
+        self, columns: BoolArray, theta: FloatArray, strengths: FloatArray
+    ) -> tuple[float, FloatArray]:
+        """The loss with these `columns` warped, and its gradient in θ and then in `strengths`."""
+        X = self._points.copy()
+        X[:, columns], _, on_strengths = warp_inputs(X[:, columns], strengths)
+        warped = Likelihood(X, self._unit, self._middle, self._warped, self._extra_noise)
+        loss, gradient, W, on_X = warped._evaluate(theta)
+        on_X += warped._effects_gradient(theta, W)
+        return loss, np.append(gradient, (on_X[:, columns] * on_strengths).sum(axis=0))
+
+    def _effects_gradient(self, theta: FloatArray, W: FloatArray) -> FloatArray:
+        """The gradient in X of ⟨W, K⟩, for K without its Matérn term."""
+        effects = MainEffects(*default.effect_variances(theta, self._X.shape[1]), default.CONSTANT)
+        features, centred = self._features, self._features[..., 0]
+        on_features = np.tensordot(W, effects.weigh(features), 1)
+        on_products = effects.pairs * (W * (centred @ centred.T)) @ centred
+        return 2 * np.einsum("ndf,ndf->nd", on_features, self._basis.slopes()) + 4 * on_products
+
+    def _evaluate(self, theta: FloatArray) -> tuple[float, FloatArray, FloatArray, FloatArray]:
+        """The loss, and its gradients in θ, in K, and in X through the Matérn term."""
         n, width = self._X.shape
         noise, variance = np.exp(theta[[default.NOISE, default.VARIANCE]])
-        scaled = self._X / np.exp(theta[default.LENGTHSCALES :])
+        lengthscales = np.exp(theta[default.LENGTHSCALES :])
+        scaled = self._X / lengthscales
         r = np.sqrt(5 * squared_distances(scaled, scaled))
         decay = variance * np.exp(-r)
         bend = (1 + r) * decay
@@ -59,11 +87,11 @@ class Likelihood:
         gradient[default.DECAY] = (
             -np.exp(theta[default.DECAY]) * on_weights[2:-2] @ _LOG_FREQUENCIES
         )
-        gradient[[default.LOW_END, default.HIGH_END]] = d_values @ alpha - d_log_slopes
-        W *= bend
-        spread = W.sum(axis=1) @ scaled**2 - np.einsum("ij,ij->j", scaled, W @ scaled)
-        gradient[default.LENGTHSCALES :] = 10 / 3 * spread
-        return float(loss - log_slopes), gradient
+        gradient[_VALUE_WARP] = d_values @ alpha - d_log_slopes
+        bend *= W
+        on_scaled = 10 / 3 * (bend @ scaled - bend.sum(axis=1)[:, None] * scaled)
+        gradient[default.LENGTHSCALES :] = -np.einsum("ij,ij->j", scaled, on_scaled)
+        return float(loss - log_slopes), gradient, W, on_scaled / lengthscales
 
     def _values(self, theta: FloatArray) -> tuple[FloatArray, float, FloatArray, FloatArray]:
         """The standardised values, the sum of the map's log slopes, and both's derivatives.
@@ -71,12 +99,10 @@ class Likelihood:
         The slopes turn a density of the warped values into one of the values as observed.
         """
         u, n = self._unit, len(self._unit)
-        z, slopes, dz, d_slopes = u, np.ones(n), np.zeros((2, n)), np.zeros((2, n))
+        z, slopes, dz, d_slopes = u, np.ones(n), np.zeros((3, n)), np.zeros((3, n))
         if self._warped:
-            below, above = default.warp_margins(theta, self._middle)
-            z, slopes = default.warp(u, below, above)
-            dz = np.array([below / (u + below), -above / (1 - u + above)])
-            d_slopes = -(dz**2) / [[below], [above]]
+            warp = default.value_warp(theta, self._middle)
+            z, slopes, (dz, d_slopes) = warp(u), warp.slope(u), warp.derivatives(u)
         deviation = z.std()
         values = (z - z.mean()) / deviation
         d_log_deviation = dz @ values / (n * deviation)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dask_opt import FloatArray
+from dask_opt import BoolArray, FloatArray
 from dask_opt.bayes._constraints import Constraint
 from dask_opt.bayes._goal import Goal
 from dask_opt.bayes._history import TrainingData
 from dask_opt.bayes._pareto import pareto_rows
 from dask_opt.bayes._posterior import Posterior
-from dask_opt.bayes._surrogate import FittedModel, Hyperparameters, Surrogate, ValueTransform
+from dask_opt.bayes._surrogate import FittedModel, Hyperparameters, Surrogate
+from dask_opt.bayes._value_transform import ValueTransform
 
 #: The front that a new point is measured against has at most this many points.
 _MOST_ON_FRONT = {1: 1, 2: 400, 3: 200, 4: 100}
@@ -46,22 +47,26 @@ class ModelSet:
         mean_function: Any,
         noise: float | None,
         choices: Sequence[slice] = (),
+        warpable: BoolArray | None = None,
+        local: bool = False,
     ) -> None:
         self._constraints = goal.metric_constraints
         self._surrogates = [
-            Surrogate(width, kernel, mean_function, noise, s, choices) for s in goal.signs
+            Surrogate(width, kernel, mean_function, noise, s, choices, warpable, local)
+            for s in goal.signs
         ]
         exact = 0.0 if noise == 0 else None
         self._surrogates += [
-            Surrogate(width, None, None, exact, 1.0, choices) for _ in self._constraints
+            Surrogate(width, None, None, exact, 1.0, choices, warpable, local)
+            for _ in self._constraints
         ]
         self._goal, self._noise = goal, noise
         self.is_custom = kernel is not None or mean_function is not None
         self.reset()
 
-    def fresh(self, width: int) -> ModelSet:
-        """Default models of the same metrics, on other coordinates."""
-        return ModelSet(width, self._goal, None, None, self._noise)
+    def for_box(self, width: int) -> ModelSet:
+        """Default models of the same metrics, in a trust region's coordinates."""
+        return ModelSet(width, self._goal, None, None, self._noise, local=True)
 
     def reset(self) -> None:
         self._warm_starts = [Hyperparameters()] * len(self._surrogates)
@@ -70,7 +75,7 @@ class ModelSet:
 
     @property
     def state(self) -> dict[str, Any]:
-        first, *others = (asdict(f) | {"theta": list(f.theta)} for f in self._warm_starts)
+        first, *others = (fitted.to_state() for fitted in self._warm_starts)
         return first | ({"other_models": others} if others else {})
 
     def restore(self, state: Mapping[str, Any]) -> None:

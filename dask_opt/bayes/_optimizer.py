@@ -28,6 +28,7 @@ from dask_opt.bayes._region import Region
 from dask_opt.bayes._space import Params, Space
 from dask_opt.bayes._strategies import MODEL_STRATEGIES, STRATEGIES
 from dask_opt.bayes._surrogate import FittedModel
+from dask_opt.bayes._warps import warpable_columns
 
 MAX_ASK = 10_000
 #: The model accounts for this many pending points, the newest.
@@ -121,8 +122,16 @@ class Optimizer:
             seed = int(np.random.default_rng().integers(2**48))
         self._seed = _whole_number("seed", seed, 0)
         self._region = Region(self._space, self._goal.parameter_constraints)
+        # The thesis's strategies need the Hessians of a model on the space as it is given.
+        warpable = warpable_columns(self._space) & (strategy == "auto")
         self._models = ModelSet(
-            self._space.width, self._goal, kernel, mean_function, noise, self._space.choices
+            self._space.width,
+            self._goal,
+            kernel,
+            mean_function,
+            noise,
+            self._space.choices,
+            warpable,
         )
         self._history = History(self._space, self._goal)
         self._told: set[Hashable] = set()

@@ -1,20 +1,24 @@
-"""From observations to a posterior: choosing points, scaling values, fitting hyperparameters."""
+"""From observations to a posterior, by fitting the hyperparameters."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.optimize import minimize
 
-from dask_opt import BoolArray, FloatArray, IntArray
+from dask_opt import BoolArray, FloatArray
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._likelihood import Likelihood
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import Prior
+from dask_opt.bayes._subsets import select_subset
+from dask_opt.bayes._value_transform import ValueTransform
+from dask_opt.bayes._warps import WarpedPrior
 
 if TYPE_CHECKING:
     from dask_opt.bayes._gpflow import CustomModel
@@ -23,14 +27,18 @@ if TYPE_CHECKING:
 FIT_POINTS, FAILED_POINTS = 200, 200
 #: Past the first number of points, all act on the posterior through the second number of them.
 EXACT_POINTS, SUMMARY_POINTS = 400, 250
-#: Points in one cell of a grid this fine tell a model of the whole space no more than one does.
-_CELL = 0.02
 #: A failure counts as a poor value with this noise variance: enough to steer a search away,
 #: too little to overrule successes beside it when failures strike at random.
 _FAILURE_NOISE = 0.05
 #: The log prior falls by this much for each unit of noise variance. Mistaking a rugged function
 #: for a noisy one hides its narrow minima, which costs more than the opposite mistake.
 _NOISE_COST = 15.0
+#: Warped inputs always fit a little better by chance, and then predict worse. So they must raise
+#: the log posterior by this much for each column. They are tried on at most so many columns.
+_WARP_EVIDENCE, _MOST_WARPED = 0.8, 30
+
+#: Hyperparameters to a value that is to be least, and its gradient.
+_Loss = Callable[[FloatArray], Sequence[Any]]
 
 
 @dataclass(frozen=True)
@@ -40,54 +48,17 @@ class Hyperparameters:
     theta: tuple[float, ...] = ()
     fitted_at: int = 0
     restarted_at: int = 0
+    #: Of each column's warp. Empty if the inputs are not warped.
+    strengths: tuple[float, ...] = ()
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Hyperparameters:
         theta = tuple(map(float, state["theta"]))
-        return cls(theta, int(state["fitted_at"]), int(state["restarted_at"]))
+        strengths = tuple(map(float, state.get("strengths", ())))
+        return cls(theta, int(state["fitted_at"]), int(state["restarted_at"]), strengths)
 
-
-class ValueTransform:
-    """The increasing map from losses to what the GP models, with mean 0 and variance 1."""
-
-    def __init__(self, y: FloatArray, theta: FloatArray | None = None) -> None:
-        # Halving keeps the range of any two floats finite.
-        self.low, self.half_range = float(y.min()), float(y.max() / 2 - y.min() / 2) or 0.5
-        self.unit = (y / 2 - self.low / 2) / self.half_range
-        inner = self.unit[(self.unit > 0) & (self.unit < 1)]
-        self.middle = float(np.clip(np.median(inner), 1e-30, 1 - 1e-9)) if inner.size else 0.5
-        self.margins = None if theta is None else default.warp_margins(theta, self.middle)
-        z = self.unit if self.margins is None else default.warp(self.unit, *self.margins)[0]
-        self.centre, self.deviation = float(z.mean()), float(z.std()) or 1.0
-        self.values = (z - self.centre) / self.deviation
-
-    def to_losses(self, values: FloatArray) -> FloatArray:
-        z = self.centre + self.deviation * values
-        u = z if self.margins is None else default.unwarp(z, *self.margins)
-        return self.low + u * self.half_range + u * self.half_range
-
-    def to_value(self, loss: float) -> float:
-        """The inverse of `to_losses`. Beyond the losses seen it goes on straight, but not far."""
-        u = (loss / 2 - self.low / 2) / self.half_range
-        inside = min(max(u, 0.0), 1.0)
-        z, slope = (inside, 1.0) if self.margins is None else default.warp(inside, *self.margins)
-        return float(np.clip((z + slope * (u - inside) - self.centre) / self.deviation, -1e3, 1e3))
-
-    def variances(self, deviations: FloatArray) -> FloatArray:
-        """Those of `values`, if the losses have these standard deviations."""
-        reach = np.minimum(deviations / 2, self.half_range) / self.half_range
-        ends = np.clip([self.unit - reach, self.unit + reach], 0.0, 1.0)
-        z = ends if self.margins is None else default.warp(ends, *self.margins)[0]
-        return ((z[1] - z[0]) / np.maximum(ends[1] - ends[0], 1e-300) * reach / self.deviation) ** 2
-
-    @property
-    def gain(self) -> float:
-        """Without a warp, values are gain × loss + shift."""
-        return 0.5 / (self.half_range * self.deviation)
-
-    @property
-    def shift(self) -> float:
-        return -self.low * self.gain - self.centre / self.deviation
+    def to_state(self) -> dict[str, Any]:
+        return asdict(self) | {"theta": list(self.theta), "strengths": list(self.strengths)}
 
 
 @dataclass(frozen=True)
@@ -111,7 +82,8 @@ class FittedModel:
 class Surrogate:
     """Fits a GP to losses. `sign` turns the user's values into losses.
 
-    `choices` has the columns of each categorical parameter.
+    `choices` has the columns of each categorical parameter, and `warpable` those whose scale the
+    default model may learn. A `local` model is that of a trust region.
     """
 
     def __init__(
@@ -122,8 +94,12 @@ class Surrogate:
         noise: float | None,
         sign: float,
         choices: Sequence[slice] = (),
+        warpable: BoolArray | None = None,
+        local: bool = False,
     ) -> None:
         self._width, self._noise, self._sign, self._choices = width, noise, sign, choices
+        self._warpable = np.zeros(width, dtype=bool) if warpable is None else warpable
+        self._local = local
         self._custom: CustomModel | None = None
         if kernel is not None or mean_function is not None:
             from dask_opt.bayes._gpflow import CustomModel
@@ -139,44 +115,72 @@ class Surrogate:
     ) -> Hyperparameters:
         """Maximise the marginal likelihood times the hyperprior, starting from the last fit."""
         count = len(y)
-        centre, deviation, lower, upper = self._hyperprior(y)
-        warm = len(last.theta) == len(centre)
+        table = self._hyperprior(y)
+        warm = len(last.theta) == len(table[0])
         # A little more data moves the hyperparameters too little to be worth a fit.
         growth = 1.02 if count < FIT_POINTS else 1.15
         if y.min() == y.max() or (warm and last.fitted_at <= count < growth * last.fitted_at):
             return last
         restart = not warm or count >= 1.3 * last.restarted_at
-        starts = [np.array(last.theta) if warm else centre]
-        if warm and restart:
-            starts.append(self._restart_point(starts[0], centre))
         likelihood = self._likelihood(X, y, deviations)
-        found = [(np.inf, starts[0])]
         # A search with estimates from stopped trials does better with lengthscales left apart.
         alike = deviations is None or bool(deviations.min() == deviations.max())
-
-        def objective(theta: FloatArray) -> tuple[float, FloatArray]:
-            with contextlib.suppress(np.linalg.LinAlgError):
-                value, gradient = likelihood(theta)
-                if np.isfinite(value) and np.isfinite(gradient).all():
-                    offsets = (theta - centre) / deviation
-                    cost, pull = default.prior_cost(offsets, self._choices, alike=alike)
-                    gradient = gradient + pull / deviation
-                    noise_cost = _NOISE_COST * np.exp(theta[default.NOISE]) * (self._noise is None)
-                    gradient[default.NOISE] += noise_cost
-                    found.append((value + cost + noise_cost, theta.copy()))
-                    return found[-1][0], gradient
-            # The factorisation failed. A high value sends the line search back.
-            return (found[1][0] if len(found) > 1 else 0.0) + 1e3, np.zeros_like(theta)
-
-        options = {"maxfun": 80, "maxcor": 20, "ftol": 1e-4, "gtol": 0.1}
-        for start in starts:
-            bounds = np.column_stack((lower, upper))
-            start = np.clip(start, lower, upper)
-            minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        theta = min(found, key=lambda pair: pair[0])[1]
-        return Hyperparameters(
+        loss = partial(self._cost, likelihood, table, alike)
+        start = np.array(last.theta) if warm else table[0]
+        other = np.clip(self._restart_point(start, table[0]), *table[2:])
+        # A first fit needs the noisy start too, but only where the values look scattered.
+        both = restart if warm else _is_lower(loss, other, np.clip(start, *table[2:]))
+        cost, theta = _lowest(loss, [start, other] if both else [start], table)
+        fitted = Hyperparameters(
             tuple(theta.tolist()), count, count if restart else last.restarted_at
         )
+        columns = int(self._warpable.sum())
+        if isinstance(likelihood, Likelihood) and 0 < columns <= min(count / 2, _MOST_WARPED):
+            return self._with_warps(likelihood, table, alike, cost, fitted, last)
+        return fitted
+
+    def _with_warps(
+        self,
+        likelihood: Likelihood,
+        table: FloatArray,
+        alike: bool,
+        cost: float,
+        plain: Hyperparameters,
+        last: Hyperparameters,
+    ) -> Hyperparameters:
+        """A fit with warped inputs if it is clearly better than the `plain` one, else that one."""
+        columns, size = self._warpable, len(plain.theta)
+        straight = np.zeros(columns.sum())
+        table = np.column_stack((table, *[default.STRENGTH_PRIOR] * len(straight)))
+        starts = []
+        if len(last.theta) == size and len(last.strengths) == self._width:
+            starts.append(np.append(last.theta, np.array(last.strengths)[columns]))
+        if not starts or plain.restarted_at == plain.fitted_at:
+            starts.append(np.append(plain.theta, straight))
+
+        def warped(point: FloatArray) -> tuple[float, FloatArray]:
+            return likelihood.with_warped_inputs(columns, point[:size], point[size:])
+
+        lower_cost, point = _lowest(partial(self._cost, warped, table, alike), starts, table)
+        if lower_cost >= cost - _WARP_EVIDENCE * len(straight):
+            return plain
+        strengths = np.zeros(self._width)
+        strengths[columns] = point[size:]
+        theta = tuple(point[:size].tolist())
+        return replace(plain, theta=theta, strengths=tuple(strengths.tolist()))
+
+    def _cost(
+        self, likelihood: _Loss, table: FloatArray, alike: bool, point: FloatArray
+    ) -> tuple[float, FloatArray]:
+        """−log of the likelihood times the hyperprior, and its gradient."""
+        value, gradient = likelihood(point)
+        offsets = (point - table[0]) / table[1]
+        size = len(point) if self._custom else default.LENGTHSCALES + self._width
+        cost, pull = default.prior_cost(offsets[:size], self._choices, alike=alike)
+        gradient = gradient + np.append(pull, offsets[size:]) / table[1]
+        noise_cost = _NOISE_COST * np.exp(point[default.NOISE]) * (self._noise is None)
+        gradient[default.NOISE] += noise_cost
+        return value + cost + offsets[size:] @ offsets[size:] / 2 + noise_cost, gradient
 
     def _restart_point(self, theta: FloatArray, centre: FloatArray) -> FloatArray:
         """A fresh start. Scatter is either noise or fine detail, and a fit seldom crosses over."""
@@ -189,6 +193,8 @@ class Surrogate:
 
     def _hyperprior(self, y: FloatArray) -> FloatArray:
         table = default.hyperprior(self._width)
+        if self._local:  # A power flattens the best values, which a box must tell apart to shrink.
+            table[2:, default.POWER] = 0.0
         if self._custom is not None:
             free = np.full(len(self._custom.start), np.inf)
             table = np.column_stack((table[:, 0], [self._custom.start, free, -free, free]))
@@ -205,9 +211,7 @@ class Surrogate:
         """A stated noise, kernel or mean function describes the values as they are."""
         return self._custom is None and (self._noise is None or self._fixed_noise(y) < 1e-6)
 
-    def _likelihood(
-        self, X: FloatArray, y: FloatArray, deviations: FloatArray | None
-    ) -> Callable[[FloatArray], Sequence[Any]]:
+    def _likelihood(self, X: FloatArray, y: FloatArray, deviations: FloatArray | None) -> _Loss:
         transform, rows = ValueTransform(y), select_subset(X, y, FIT_POINTS)
         X = X[rows]
         if (custom := self._custom) is not None:
@@ -236,6 +240,8 @@ class Surrogate:
         prior: Prior
         if self._custom is None:
             prior = default.default_prior(theta)
+            if len(fitted.strengths) == self._width:
+                prior = WarpedPrior(prior, np.clip(fitted.strengths, *default.STRENGTH_PRIOR[2:]))
         else:
             prior = self._custom.prior(theta, self._sign * transform.gain, transform.shift)
         noise, values = float(np.exp(theta[default.NOISE])), transform.values
@@ -254,32 +260,30 @@ class Surrogate:
         return FittedModel(posterior, transform, noise)
 
 
-def select_subset(X: FloatArray, y: FloatArray, size: int) -> IntArray:
-    """At most `size` rows: half the best, half as far as can be from those already chosen.
-
-    A best point counts only if it is not almost a copy of a better one, of which a finished valley
-    has thousands.
-    """
-    if len(y) <= size:
-        return np.arange(len(y))
-    order = np.argsort(y, kind="stable")
-    order = order[np.argsort(~first_in_cell(X[order], _CELL), kind="stable")]
-    # Past a few thousand, an even sample of the rest spreads as well as all would.
-    order = np.append(order[: size // 2], order[size // 2 :: 1 + len(y) // 3000])
-    X = X[order]
-    chosen, norms = [], np.einsum("ij,ij->i", X, X)
-    distances = np.full(len(X), np.inf)
-    for count in range(size):
-        row = count if count < size // 2 else int(distances.argmax())
-        np.minimum(distances, norms - 2 * (X @ X[row]) + norms[row], out=distances)
-        distances[row] = -1.0
-        chosen.append(row)
-    return np.sort(order[chosen])
+def _is_lower(function: _Loss, point: FloatArray, than: FloatArray) -> bool:
+    try:
+        return bool(function(point)[0] < function(than)[0])
+    except np.linalg.LinAlgError:
+        return True
 
 
-def first_in_cell(X: FloatArray, side: float) -> BoolArray:
-    """Whether each row is the first in its cell of a grid."""
-    labels = (np.round(X / side) * np.random.default_rng(0).random(X.shape[1])).sum(axis=1)
-    first = np.zeros(len(X), dtype=bool)
-    first[np.unique(labels, return_index=True)[1]] = True
-    return first
+def _lowest(
+    function: _Loss, starts: list[FloatArray], table: FloatArray
+) -> tuple[float, FloatArray]:
+    """The least value that L-BFGS-B meets within a hyperprior's bounds, and its point."""
+    found, (lower, upper) = [(np.inf, starts[0])], table[2:]
+
+    def guarded(point: FloatArray) -> tuple[float, FloatArray]:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            value, gradient = function(point)
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                found.append((value, point.copy()))
+                return value, gradient
+        # The factorisation failed. A high value sends the line search back.
+        return (found[1][0] if len(found) > 1 else 0.0) + 1e3, np.zeros_like(point)
+
+    options = {"maxfun": 80, "maxcor": 20, "ftol": 1e-4, "gtol": 0.1}
+    for start in starts:
+        start = np.clip(start, lower, upper)
+        minimize(guarded, start, jac=True, method="L-BFGS-B", bounds=table[2:].T, options=options)
+    return min(found, key=lambda pair: pair[0])

@@ -13,7 +13,8 @@ import numpy as np
 from dask_opt import BoolArray, FloatArray, IntArray
 from dask_opt.bayes._history import TrainingData
 from dask_opt.bayes._space import Space
-from dask_opt.bayes._surrogate import FIT_POINTS, first_in_cell
+from dask_opt.bayes._subsets import first_in_cell
+from dask_opt.bayes._surrogate import FIT_POINTS
 from dask_opt.bayes._trust_region import TrustRegion
 
 #: So many points are tried as the lowest of a valley, before the search for one is given up.

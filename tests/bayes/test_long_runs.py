@@ -10,7 +10,7 @@ from dask_opt.bayes._context import CandidateFilter
 from dask_opt.bayes._history import TrainingData
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._space import Space
-from dask_opt.bayes._surrogate import select_subset
+from dask_opt.bayes._subsets import select_subset
 from dask_opt.bayes._trust_region import LocalPrior, TrustRegion
 from dask_opt.bayes._valleys import Landscape
 from tests.bayes.test_optimizer import run
@@ -153,10 +153,11 @@ def test_thousands_of_noisy_trials_all_count():
     assert std.max() < 0.07
 
 
-def test_hyperparameters_without_products_of_pairs_still_serve():
-    theta = tuple(default.hyperprior(2)[0])
-    old = theta[: default.PAIRS] + theta[default.LENGTHSCALES :]
-    new = default.upgrade(old, 2)
-    assert new[default.LENGTHSCALES :] == theta[default.LENGTHSCALES :]
-    assert default.effect_variances(np.array(new), 2)[2] < 1e-4
+@pytest.mark.parametrize("known", [default.PAIRS, default.POWER])
+def test_the_hyperparameters_of_earlier_models_keep_their_meaning(known):
+    theta = tuple(default.hyperprior(2)[0] + 0.5)
+    new = default.upgrade(theta[:known] + theta[default.LENGTHSCALES :], 2)
+    assert new[:known] + new[default.LENGTHSCALES :] == theta[:known] + theta[-2:]
+    assert new[default.POWER] == 0
+    assert (default.effect_variances(np.array(new), 2)[2] < 1e-4) == (known == default.PAIRS)
     assert default.upgrade(theta, 2) == theta

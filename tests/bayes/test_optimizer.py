@@ -98,7 +98,7 @@ def test_it_steers_away_from_a_region_that_fails():
     def cliff(p):
         return math.nan if p["x"] > 0.5 else (p["x"] - 2) ** 2 + (p["y"] - 1) ** 2
 
-    runs = [run(Optimizer(PLANE, seed=seed), cliff, [10, 5, 5, 5, 5]) for seed in range(4)]
+    runs = [run(Optimizer(PLANE, seed=seed), cliff, [10, 5, 5, 5, 5]) for seed in range(16)]
     # The values lead straight into the region, where every point would go if failures were ignored.
     # The best value lies on its edge, so some must fail, but only near that edge.
     chosen = [told for optimizer in runs for told in optimizer.history[10:]]

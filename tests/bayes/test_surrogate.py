@@ -14,7 +14,9 @@ from dask_opt.bayes._likelihood import Likelihood
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import FREQUENCIES, NumpyPrior
 from dask_opt.bayes._scores import confidence_bound, log_ei, log_improvement
-from dask_opt.bayes._surrogate import Hyperparameters, Surrogate, ValueTransform, select_subset
+from dask_opt.bayes._subsets import select_subset
+from dask_opt.bayes._surrogate import Hyperparameters, Surrogate
+from dask_opt.bayes._value_transform import ValueTransform
 
 RNG = np.random.default_rng(0)
 X = RNG.random((25, 3))
@@ -105,7 +107,7 @@ def test_the_snapshot_of_a_users_model_equals_gpflow(backend, name):
 @pytest.mark.parametrize("warped", [True, False])
 def test_the_likelihood_is_gpflows_times_the_slopes_of_the_warp(backend, warped):
     transform = ValueTransform(Y, THETA if warped else None)
-    slopes = default.warp(transform.unit, *transform.margins)[1] if warped else np.ones(len(Y))
+    slopes = transform.warp.slope(transform.unit) if warped else np.ones(len(Y))
     expected = -default_in_gpflow(backend, THETA, transform.values).log_marginal_likelihood()
     likelihood = Likelihood(X, transform.unit, transform.middle, warped, 0 * Y)
     value, gradient = likelihood(THETA)
@@ -125,9 +127,10 @@ def test_an_uncertain_estimate_moves_the_model_little_and_is_never_the_best():
     assert predicted(1e-3) < 0.3
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("deviation", [0.0, 0.2])
-def test_the_fit_finds_the_noise_and_the_idle_column(deviation):
-    rng = np.random.default_rng(1)
+def test_the_fit_finds_the_noise_and_the_idle_column(deviation, seed):
+    rng = np.random.default_rng(seed)
     X = rng.random((90, 3))
     y = np.sin(5 * X[:, 0] * X[:, 1]) + deviation * rng.normal(size=90)
     surrogate = Surrogate(3, None, None, None, 1.0)
@@ -190,14 +193,6 @@ def test_choices_get_like_lengthscales_and_an_idle_parameter_gets_long_ones():
     used, idle = optimizer._models.state["theta"][-8:-4], optimizer._models.state["theta"][-4:]
     assert np.ptp(used) < 1 and np.ptp(idle) < 1
     assert min(idle) > max(used) + 1
-
-
-def test_the_warp_tames_values_over_many_orders_of_magnitude():
-    y = np.exp(6 * Y)
-    surrogate = Surrogate(3, None, None, None, 1.0)
-    transform = surrogate.model(X, y, X[:0], surrogate.fit(X, y, Hyperparameters())).transform
-    assert np.corrcoef(transform.values, Y)[0, 1] > 0.9 > np.corrcoef(y, Y)[0, 1]
-    np.testing.assert_allclose(transform.to_losses(transform.values), y, rtol=1e-6)
 
 
 @pytest.mark.parametrize("prior", PRIORS)
