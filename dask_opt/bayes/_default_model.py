@@ -91,10 +91,13 @@ def upgrade(theta: tuple[float, ...], width: int) -> tuple[float, ...]:
     return (*theta[:known], *(_PRIORS[PAIRS][2], 0.0)[known - PAIRS :], *theta[known:])
 
 
+def main_effects(theta: FloatArray) -> MainEffects:
+    return MainEffects(*effect_variances(theta, len(theta) - LENGTHSCALES), CONSTANT)
+
+
 def default_prior(theta: FloatArray) -> NumpyPrior:
-    lengthscales = np.exp(theta[LENGTHSCALES:])
-    effects = MainEffects(*effect_variances(theta, len(lengthscales)), CONSTANT)
-    return NumpyPrior("Matern52", lengthscales, float(np.exp(theta[VARIANCE])), effects)
+    lengthscales, variance = np.exp(theta[LENGTHSCALES:]), float(np.exp(theta[VARIANCE]))
+    return NumpyPrior("Matern52", lengthscales, variance, main_effects(theta))
 
 
 def value_warp(theta: FloatArray, middle: float) -> ValueWarp:

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from dask_opt import BoolArray, FloatArray
 from dask_opt.bayes import _default_model as default
-from dask_opt.bayes._prior import FREQUENCIES, Basis, MainEffects, squared_distances
+from dask_opt.bayes._prior import FREQUENCIES, Basis, squared_distances
 from dask_opt.bayes._warps import warp_inputs
 
 _LOG_FREQUENCIES = np.log(FREQUENCIES / FREQUENCIES[0])
@@ -49,7 +49,7 @@ class Likelihood:
 
     def _effects_gradient(self, theta: FloatArray, W: FloatArray) -> FloatArray:
         """The gradient in X of ⟨W, K⟩, for K without its Matérn term."""
-        effects = MainEffects(*default.effect_variances(theta, self._X.shape[1]), default.CONSTANT)
+        effects = default.main_effects(theta)
         features, centred = self._features, self._features[..., 0]
         on_features = np.tensordot(W, effects.weigh(features), 1)
         on_products = effects.pairs * (W * (centred @ centred.T)) @ centred

@@ -79,7 +79,8 @@ class ModelSet:
         return first | ({"other_models": others} if others else {})
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        saved = [Hyperparameters.from_state(s) for s in (state, *state.get("other_models", ()))]
+        pairs = zip(self._surrogates, (state, *state.get("other_models", ())), strict=False)
+        saved = [surrogate.restore(each) for surrogate, each in pairs]
         self.reset()
         self._warm_starts = (saved + self._warm_starts)[: len(self._surrogates)]
 

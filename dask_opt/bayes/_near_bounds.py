@@ -32,9 +32,12 @@ def near_bounds(context: SearchContext, data: TrainingData, most: int) -> FloatA
     best = data.X[data.front()[:1]]
     real = space.real & space.active_columns(best)[0]
     bounds = np.round(best[0])
+    on_bounds = real & (abs(best[0] - bounds) < _ON_BOUND)
+    if not on_bounds.any():
+        return data.X[:0]
     distances = abs(np.vstack((data.X, data.failed, context.pending)) - bounds)
     inside = ((distances >= _NEAREST) & (distances <= _FURTHEST)).sum(axis=0)
-    unchecked = real & (abs(best[0] - bounds) < _ON_BOUND) & (inside < _ENOUGH)
+    unchecked = on_bounds & (inside < _ENOUGH)
     if not unchecked.any():
         return data.X[:0]
     count = int(_SHARE * unchecked.sum() / real.sum() * most + rng.random())

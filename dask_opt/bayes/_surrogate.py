@@ -106,6 +106,13 @@ class Surrogate:
 
             self._custom, self._choices = CustomModel(kernel, mean_function, width), ()
 
+    def restore(self, state: Mapping[str, Any]) -> Hyperparameters:
+        """Saved hyperparameters, which may be those of an earlier default model."""
+        saved = Hyperparameters.from_state(state)
+        if self._custom is not None:
+            return saved
+        return replace(saved, theta=default.upgrade(saved.theta, self._width))
+
     def fit(
         self,
         X: FloatArray,
@@ -232,8 +239,6 @@ class Surrogate:
         deviations: FloatArray | None = None,
     ) -> FittedModel:
         """The posterior at these hyperparameters. `deviations` are those of estimated values."""
-        if self._custom is None:
-            fitted = replace(fitted, theta=default.upgrade(fitted.theta, self._width))
         centre, _, lower, upper = self._hyperprior(y)
         theta = np.clip(fitted.theta if len(fitted.theta) == len(centre) else centre, lower, upper)
         transform = ValueTransform(y, theta if self._warps(y) else None)

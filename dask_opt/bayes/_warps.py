@@ -30,8 +30,7 @@ class ValueWarp:
     power: float
 
     def __call__(self, u: Any) -> Any:
-        log_v = self._log_v(u)
-        return log_v * exprel(self.power * log_v) - np.log(1 - u + self.above)
+        return self._first_term(self._log_v(u)) - np.log(1 - u + self.above)
 
     def slope(self, u: Any) -> Any:
         return np.exp(self.power * self._log_v(u)) / (u + self.below) + 1 / (1 - u + self.above)
@@ -44,7 +43,7 @@ class ValueWarp:
             log_v = (low + high) / 2
             u = (1 + self.below) * np.exp(log_v) - self.below
             room = np.maximum(1 - u + self.above, 1e-300)
-            short = log_v * exprel(self.power * log_v) - np.log(room) < z
+            short = self._first_term(log_v) - np.log(room) < z
             low, high = np.where(short, log_v, low), np.where(short, high, log_v)
         return u
 
@@ -57,6 +56,9 @@ class ValueWarp:
         d_values = raised * d_log_v, -self.above / high, log_v**2 * d_exprel
         on_below = raised / low * (self.power * d_log_v - self.below / low)
         return np.array(d_values), np.array([on_below, -self.above / high**2, raised / low * log_v])
+
+    def _first_term(self, log_v: Any) -> Any:
+        return log_v * exprel(self.power * log_v)
 
     def _log_v(self, u: Any) -> Any:
         return np.log((u + self.below) / (1 + self.below))
