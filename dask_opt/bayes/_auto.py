@@ -14,6 +14,7 @@ from dask_opt.bayes._models import ModelSet, promise
 from dask_opt.bayes._near_bounds import near_bounds
 from dask_opt.bayes._oei_batch import ASCENT_ITERATIONS, choose_batch
 from dask_opt.bayes._trust_region import LocalPrior
+from dask_opt.bayes._valley_bottom import valley_bottoms
 from dask_opt.bayes._valleys import Landscape, Valley
 
 #: With so many trials, the best valley gets these shares of a batch, and with fewer, none.
@@ -28,7 +29,9 @@ _TRIALS_FOR_OWN_MODEL = 10
 
 def auto(context: SearchContext, models: ModelSet, data: TrainingData, count: int) -> FloatArray:
     batch, iterations = context.pending[:0], ASCENT_ITERATIONS["auto"]
-    for valley, share in _plan(context, models, data, count):
+    if _has_best_point(models, data):
+        batch = valley_bottoms(context, data, count)
+    for valley, share in _plan(context, models, data, count - len(batch)):
         here = context.after(batch)
         if size := room_in_box(replace(here, box=valley.box), share):
             batch = np.vstack((batch, _refine(here, models, data, valley, size, iterations)))
@@ -50,7 +53,7 @@ def _plan(
 ) -> list[tuple[Valley, int]]:
     """The valleys to search, and with how many points. The rest go to the whole space."""
     trials, rng = len(data.X), context.rng
-    if trials < _TRIALS[0] or not _has_best_point(models, data):
+    if not count or trials < _TRIALS[0] or not _has_best_point(models, data):
         return []
     landscape = Landscape(context.space, data, count)
     valleys = landscape.open_valleys()
