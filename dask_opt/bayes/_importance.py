@@ -55,8 +55,9 @@ def summarize_model(
     if len(y) < 3 or y.min() == y.max():
         return None
     states = [state, *state.get("other_models", ())][objective:] if state else []
-    fitted = Hyperparameters.from_state(states[0]) if states else Hyperparameters()
-    model = Surrogate(space.width, None, None, None, sign).model(X, y, X[:0], fitted)
+    surrogate = Surrogate(space.width, None, None, None, sign)
+    fitted = surrogate.restore(states[0]) if states else Hyperparameters()
+    model = surrogate.model(X, y, X[:0], fitted)
     broken = np.zeros(len(y), dtype=bool) if feasible is None else ~np.array(feasible)
     favourites = _favourites(model, space, X, np.lexsort((y, broken)), broken)
     # When a slice along a parent makes a parameter active, that takes its own favourite value.

@@ -8,6 +8,7 @@ from dask_opt.bayes import Categorical, Integer, Optimizer, Real
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._context import CandidateFilter
 from dask_opt.bayes._history import TrainingData
+from dask_opt.bayes._importance import summarize_model
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._space import Space
 from dask_opt.bayes._subsets import select_subset
@@ -161,3 +162,19 @@ def test_the_hyperparameters_of_earlier_models_keep_their_meaning(known):
     assert new[default.POWER] == 0
     assert (default.effect_variances(np.array(new), 2)[2] < 1e-4) == (known == default.PAIRS)
     assert default.upgrade(theta, 2) == theta
+
+
+def test_an_earlier_models_state_is_upgraded_for_a_search_and_for_importances():
+    optimizer, space = Optimizer(CUBE, seed=0), Space(CUBE)
+    points = optimizer.ask(12)
+    theta = (default.hyperprior(3)[0] + 0.5).tolist()
+    theta[default.POWER] = 0.0
+    new = optimizer.state | {"theta": theta}
+    old = new | {"theta": theta[: default.POWER] + theta[default.LENGTHSCALES :]}
+    optimizer.restore(old)
+    assert optimizer.state == new
+    values = [ridge(point) for point in points]
+    from_old, from_new, from_none = (
+        summarize_model(space, points, values, state=state).importance for state in (old, new, None)
+    )
+    assert from_old == from_new != from_none
