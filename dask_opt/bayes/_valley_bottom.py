@@ -14,7 +14,7 @@ _EVERY = 7
 #: A fit needs the first number of trials, and takes at most the second number of the best.
 _LEAST_TRIALS, _MOST_TRIALS = 20, 400
 #: A fit has a parameter for each pair of columns.
-_MOST_COLUMNS = 60
+_MOST_COLUMNS = 100
 #: Each trial has a fit of its own: to this share of the trials, whose weights fall by e to this
 #: power from the best to the worst.
 _VIEWS = ((1.0, 2.0), (1.0, 0.0), (0.7, 1.0))
