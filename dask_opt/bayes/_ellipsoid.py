@@ -94,7 +94,7 @@ class EllipsoidLoss:
         images = offsets @ metric
         squares = np.einsum("ij,ij->i", images, images) + flatness
         x, t = self._centred_log(squares), self._centred_log(heights)
-        power = max((weights * x) @ t / (weights @ x**2), 0.0)  # Below 0 it would be a hill.
+        power = np.maximum((weights * x) @ t / (weights @ x**2), 0.0)  # Below 0 it is a hill.
         errors = t - power * x
         unexplained = weights @ (errors**2 + _LEAST_UNEXPLAINED * t**2)
         value = n / 2 * np.log(unexplained) + weights @ np.log(heights)
