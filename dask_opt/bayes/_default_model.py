@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dask_opt import FloatArray
+from dask_opt import FloatArray, IntArray
 from dask_opt.bayes._prior import FREQUENCIES, MainEffects, NumpyPrior
 from dask_opt.bayes._warps import ValueWarp
 
@@ -41,7 +41,10 @@ _PRIORS = {
     POWER: (0.0, 0.8, -0.5, 3.0),
 }
 #: The same for the strength of a number's warp.
-STRENGTH_PRIOR = (0.0, 2.5, -7.0, 7.0)
+_STRENGTH_PRIOR = (0.0, 2.5, -7.0, 7.0)
+#: A best trial this near an end of a range hints at a log scale from that end. Such a warp then
+#: has a flat prior, up to the greatest strength, and a fit may start from a strong one.
+_NEAR_END, _STRONG, GREATEST_STRENGTH = 0.05, 5.5, 10.0
 
 
 def hyperprior(width: int) -> FloatArray:
@@ -49,6 +52,23 @@ def hyperprior(width: int) -> FloatArray:
     # Distances in the cube grow like √width, and so must lengthscales.
     lengthscale = (np.log(0.3 * width**0.5), 1.4, np.log(0.005), np.log(100.0))
     return np.array([*_PRIORS.values(), *[lengthscale] * width]).T
+
+
+def strength_priors(best: FloatArray) -> FloatArray:
+    """The same four rows for the warps of numbers that have these values in the best trial."""
+    low, high = (0.0, 1e3, -2.0, GREATEST_STRENGTH), (0.0, 1e3, -GREATEST_STRENGTH, 2.0)
+    return np.array([high, _STRENGTH_PRIOR, low])[_ends(best) + 1].T
+
+
+def hinted_strengths(best: FloatArray) -> FloatArray:
+    """A row for each of those numbers that is at an end, in which it alone is strongly warped."""
+    ends = _ends(best)
+    return np.diag(_STRONG * ends)[ends != 0]
+
+
+def _ends(values: FloatArray) -> IntArray:
+    """The sign of the warp that magnifies each value's end of the range, or 0 between them."""
+    return (values < _NEAR_END).astype(int) - (values > 1 - _NEAR_END)
 
 
 def prior_cost(

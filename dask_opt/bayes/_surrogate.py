@@ -136,19 +136,20 @@ class Surrogate:
         start = np.array(last.theta) if warm else table[0]
         other = np.clip(self._restart_point(start, table[0]), *table[2:])
         # A first fit needs the noisy start too, but only where the values look scattered.
-        both = restart if warm else _is_lower(loss, other, np.clip(start, *table[2:]))
+        both = restart if warm else _value(loss, other) < _value(loss, np.clip(start, *table[2:]))
         cost, theta = _lowest(loss, [start, other] if both else [start], table)
         fitted = Hyperparameters(
             tuple(theta.tolist()), count, count if restart else last.restarted_at
         )
         columns = int(self._warpable.sum())
         if isinstance(likelihood, Likelihood) and 0 < columns <= min(count / 2, _MOST_WARPED):
-            return self._with_warps(likelihood, table, alike, cost, fitted, last)
+            return self._with_warps(likelihood, X[y.argmin()], table, alike, cost, fitted, last)
         return fitted
 
     def _with_warps(
         self,
         likelihood: Likelihood,
+        best: FloatArray,
         table: FloatArray,
         alike: bool,
         cost: float,
@@ -157,19 +158,20 @@ class Surrogate:
     ) -> Hyperparameters:
         """A fit with warped inputs if it is clearly better than the `plain` one, else that one."""
         columns, size = self._warpable, len(plain.theta)
-        straight = np.zeros(columns.sum())
-        table = np.column_stack((table, *[default.STRENGTH_PRIOR] * len(straight)))
-        starts = []
-        if len(last.theta) == size and len(last.strengths) == self._width:
-            starts.append(np.append(last.theta, np.array(last.strengths)[columns]))
-        if not starts or plain.restarted_at == plain.fitted_at:
-            starts.append(np.append(plain.theta, straight))
+        table = np.hstack((table, default.strength_priors(best[columns])))
 
         def warped(point: FloatArray) -> tuple[float, FloatArray]:
             return likelihood.with_warped_inputs(columns, point[:size], point[size:])
 
-        lower_cost, point = _lowest(partial(self._cost, warped, table, alike), starts, table)
-        if lower_cost >= cost - _WARP_EVIDENCE * len(straight):
+        loss, starts = partial(self._cost, warped, table, alike), []
+        if len(last.theta) == size and len(last.strengths) == self._width:
+            starts.append(np.append(last.theta, np.array(last.strengths)[columns]))
+        if not starts or plain.restarted_at == plain.fitted_at:
+            hints = [np.append(plain.theta, row) for row in default.hinted_strengths(best[columns])]
+            starts.append(np.append(plain.theta, np.zeros(columns.sum())))
+            starts += sorted(hints, key=partial(_value, loss))[:1]
+        lower_cost, point = _lowest(loss, starts, table)
+        if lower_cost >= cost - _WARP_EVIDENCE * columns.sum():
             return plain
         strengths = np.zeros(self._width)
         strengths[columns] = point[size:]
@@ -246,7 +248,8 @@ class Surrogate:
         if self._custom is None:
             prior = default.default_prior(theta)
             if len(fitted.strengths) == self._width:
-                prior = WarpedPrior(prior, np.clip(fitted.strengths, *default.STRENGTH_PRIOR[2:]))
+                most = default.GREATEST_STRENGTH
+                prior = WarpedPrior(prior, np.clip(fitted.strengths, -most, most))
         else:
             prior = self._custom.prior(theta, self._sign * transform.gain, transform.shift)
         noise, values = float(np.exp(theta[default.NOISE])), transform.values
@@ -265,11 +268,11 @@ class Surrogate:
         return FittedModel(posterior, transform, noise)
 
 
-def _is_lower(function: _Loss, point: FloatArray, than: FloatArray) -> bool:
+def _value(function: _Loss, point: FloatArray) -> float:
     try:
-        return bool(function(point)[0] < function(than)[0])
+        return float(function(point)[0])
     except np.linalg.LinAlgError:
-        return True
+        return np.inf
 
 
 def _lowest(

@@ -24,6 +24,11 @@ def on_log_scales(p):
     return decay**2 + momentum**2 + decay * momentum + 4 * (p["x"] - 0.4) ** 2 + p["c"]
 
 
+def on_linear_scales(p):
+    """All numbers matter. A warp may squeeze one that is idle, since that mutes its main effect."""
+    return np.sin(3 * p["decay"] + 2 * p["x"] - p["momentum"]) + p["c"]
+
+
 def told_at_random(function, count, **options):
     rng, optimizer = np.random.default_rng(0), Optimizer(SPACE, seed=0, **options)
     rows = rng.beta(0.5, 0.5, (count, 4))
@@ -111,16 +116,31 @@ def test_log_scales_are_found_at_either_end_and_a_resumed_run_keeps_them():
     optimizer.forget(optimizer.ask(2))
     state = json.loads(json.dumps(optimizer.state))
     decay, momentum, x, *choices = state["strengths"]
-    assert (decay, momentum) == pytest.approx((np.log(501), -np.log(101)), abs=0.5)
+    assert decay == pytest.approx(np.log(501), abs=0.5)
+    assert momentum < 0.5 - np.log(101)  # A stronger warp fits these trials as well.
     assert abs(x) < 0.5 and choices == [0, 0]
     resumed = told_at_random(on_log_scales, 50)
     resumed.restore(state)
     assert resumed.ask(4) == optimizer.ask(4)
+    unseen = [{"decay": gap, "momentum": 1 - gap, "x": 0.5, "c": 0} for gap in (0.03, 0.1, 0.3)]
+    expected = [on_log_scales(point) for point in unseen]
+    np.testing.assert_allclose(optimizer.predict(unseen)[0], expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("end", [0, 1])
+def test_a_scale_of_four_decades_is_found_at_the_end_where_the_best_trial_lies(end):
+    def function(p):
+        return np.log10((abs(p["decay"] - end) + 1e-4) / 2e-3) ** 2 + np.sin(4 * p["x"]) + p["c"]
+
+    optimizer = told_at_random(function, 50)
+    optimizer.ask(2)
+    expected = (-1) ** end * np.log(1e4)
+    assert optimizer.state["strengths"][0] == pytest.approx(expected, abs=0.7)
 
 
 @pytest.mark.parametrize(
     ("function", "strategy"),
-    [(lambda p: np.sin(3 * p["decay"] + 2 * p["x"]) + p["c"], "auto"), (on_log_scales, "oei")],
+    [(on_linear_scales, "auto"), (on_log_scales, "oei")],
 )
 def test_inputs_stay_as_given_without_evidence_and_for_the_thesiss_method(function, strategy):
     optimizer = told_at_random(function, 50, strategy=strategy)
