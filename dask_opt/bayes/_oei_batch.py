@@ -44,8 +44,9 @@ def choose_batch(
         if size > 1:  # The OEI of one point is its worth, whose peak has been found.
             moved = _move_together(context, beliefs.oei(picks, scores), picks, iterations)
         offers = zip(moved, picks, pool.unseen.avoids_failures(moved), strict=True)
+        # On a grid, a point may move onto a later one's pick. An earlier pick is then free.
         assumed = np.array(
-            [pool.unseen.take_first([new, old][not safe :]) for new, old, safe in offers]
+            [pool.unseen.take_first([new, old, *picks][not safe :]) for new, old, safe in offers]
         )
         batch = np.vstack((batch, assumed))
     return batch
