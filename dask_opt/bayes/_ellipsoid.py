@@ -10,6 +10,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import lsq_linear, minimize
 
 from dask_opt import FloatArray
@@ -127,8 +128,8 @@ class EllipsoidLoss:
     ) -> tuple[float, FloatArray]:
         change, weight = metric - self._identity, _SHAPE_COST * len(centre)
         stretch, z = self._identity + 4 * change.T @ change, (logs - _MEANS) / _DEVIATIONS
-        cost = weight * np.linalg.slogdet(stretch)[1]
+        factor, _, solved, _ = lapack.dgesv(stretch, change.T)
+        cost = weight * np.log(abs(factor.diagonal())).sum()
         cost += (_CENTRE_PRECISION * centre @ centre + z @ z) / 2
-        on_metric = 8 * weight * np.linalg.solve(stretch, change.T).T
-        pulls = on_metric.ravel(), _CENTRE_PRECISION * centre, z / _DEVIATIONS
+        pulls = 8 * weight * solved.T.ravel(), _CENTRE_PRECISION * centre, z / _DEVIATIONS
         return float(cost), np.concatenate(pulls)

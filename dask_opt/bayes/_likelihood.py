@@ -25,16 +25,17 @@ class Likelihood:
     ) -> None:
         self._X, self._unit, self._middle, self._warped = X - X.mean(axis=0), unit, middle, warped
         self._extra_noise = extra_noise
-        self._points, self._basis = X, Basis(X)
-        self._features = self._basis.values()
-        features = np.ascontiguousarray(self._features.transpose(2, 0, 1))
+        self._points, features = X, np.ascontiguousarray(Basis(X).values().transpose(2, 0, 1))
         grams, bowl = features @ features.transpose(0, 2, 1), features[1].sum(axis=1)
         #: The kernel apart from its Matérn term is a weighted sum of these fixed matrices.
         self._grams = np.concatenate((grams, [np.outer(bowl, bowl), grams[0] ** 2]))
         self._grams = self._grams.reshape(len(self._grams), -1)
 
     def __call__(self, theta: FloatArray) -> tuple[float, FloatArray]:
-        return self._evaluate(theta)[:2]
+        n, width = self._X.shape
+        weights = np.hstack(default.effect_variances(theta, width))
+        loss, gradient, W, _ = self._evaluate(theta, self._X, (weights @ self._grams).reshape(n, n))
+        return loss, gradient + _effects_gradient(theta, weights * (self._grams @ W.ravel()))
 
     def with_warped_inputs(
         self, columns: BoolArray, theta: FloatArray, strengths: FloatArray
@@ -42,31 +43,36 @@ class Likelihood:
         """The loss with these `columns` warped, and its gradient in θ and then in `strengths`."""
         X = self._points.copy()
         X[:, columns], _, on_strengths = warp_inputs(X[:, columns], strengths)
-        warped = Likelihood(X, self._unit, self._middle, self._warped, self._extra_noise)
-        loss, gradient, W, on_X = warped._evaluate(theta)
-        on_X += warped._effects_gradient(theta, W)
+        # The fixed matrices do not hold for these inputs, and the features cost less than new ones.
+        basis, effects = Basis(X), default.main_effects(theta)
+        features, centred = basis.values(), X - 0.5
+        flat, products = features.reshape(len(X), -1), centred @ centred.T
+        kernel = effects.weigh(features).reshape(flat.shape) @ flat.T + effects.pairs * products**2
+        loss, gradient, W, on_X = self._evaluate(theta, X - X.mean(axis=0), kernel)
+        pulled, on_products = (W @ flat).reshape(features.shape), effects.pairs * W * products
+        on_weights = (
+            effects.variances * np.einsum("ndf,ndf->f", features, pulled),
+            effects.bowl * features[..., 1].sum(axis=1) @ pulled[..., 1].sum(axis=1),
+            np.vdot(on_products, products),
+        )
+        gradient += _effects_gradient(theta, np.hstack(on_weights))
+        on_X += 2 * np.einsum("ndf,ndf->nd", effects.weigh(pulled), basis.slopes())
+        on_X += 4 * on_products @ centred
         return loss, np.append(gradient, (on_X[:, columns] * on_strengths).sum(axis=0))
 
-    def _effects_gradient(self, theta: FloatArray, W: FloatArray) -> FloatArray:
-        """The gradient in X of ⟨W, K⟩, for K without its Matérn term."""
-        effects = default.main_effects(theta)
-        features, centred = self._features, self._features[..., 0]
-        on_features = np.tensordot(W, effects.weigh(features), 1)
-        on_products = effects.pairs * (W * (centred @ centred.T)) @ centred
-        return 2 * np.einsum("ndf,ndf->nd", on_features, self._basis.slopes()) + 4 * on_products
-
-    def _evaluate(self, theta: FloatArray) -> tuple[float, FloatArray, FloatArray, FloatArray]:
-        """The loss, and its gradients in θ, in K, and in X through the Matérn term."""
-        n, width = self._X.shape
+    def _evaluate(
+        self, theta: FloatArray, X: FloatArray, effects: FloatArray
+    ) -> tuple[float, FloatArray, FloatArray, FloatArray]:
+        """The loss, and its gradients in θ, in K and in X, with the `effects` kernel held fixed."""
+        n = len(X)
         noise, variance = np.exp(theta[[default.NOISE, default.VARIANCE]])
         lengthscales = np.exp(theta[default.LENGTHSCALES :])
-        scaled = self._X / lengthscales
+        scaled = X / lengthscales
         r = np.sqrt(5 * squared_distances(scaled, scaled))
         decay = variance * np.exp(-r)
         bend = (1 + r) * decay
         matern = bend + r * r * decay / 3
-        weights = np.hstack(default.effect_variances(theta, width))
-        K = matern + (weights @ self._grams).reshape(n, n) + default.CONSTANT
+        K = matern + effects + default.CONSTANT
         K.flat[:: n + 1] += noise + self._extra_noise
         factor, info = lapack.dpotrf(K, lower=1)
         if info:
@@ -79,14 +85,8 @@ class Likelihood:
         W = lower + lower.T
         W.flat[:: n + 1] /= 2
         W = (W - np.outer(alpha, alpha)) / 2
-        gradient, on_weights = np.empty(len(theta)), weights * (self._grams @ W.ravel())
+        gradient = np.zeros(len(theta))
         gradient[[default.NOISE, default.VARIANCE]] = noise * W.trace(), np.vdot(W, matern)
-        gradient[[default.SLOPE, default.CURVATURE]] = on_weights[:2]
-        gradient[[default.BOWL, default.PAIRS]] = on_weights[-2:]
-        gradient[default.WAVES] = on_weights[2:-2].sum()
-        gradient[default.DECAY] = (
-            -np.exp(theta[default.DECAY]) * on_weights[2:-2] @ _LOG_FREQUENCIES
-        )
         gradient[_VALUE_WARP] = d_values @ alpha - d_log_slopes
         bend *= W
         on_scaled = 10 / 3 * (bend @ scaled - bend.sum(axis=1)[:, None] * scaled)
@@ -109,3 +109,13 @@ class Likelihood:
         d_values = (dz - dz.mean(axis=1)[:, None]) / deviation - np.outer(d_log_deviation, values)
         d_log_slopes = (d_slopes / slopes).sum(axis=1) - n * d_log_deviation
         return values, float(np.log(slopes / deviation).sum()), d_values, d_log_slopes
+
+
+def _effects_gradient(theta: FloatArray, on_weights: FloatArray) -> FloatArray:
+    """The gradient in θ, from that in the logarithms of the effects' variances."""
+    gradient, on_waves = np.zeros(len(theta)), on_weights[2:-2]
+    gradient[[default.SLOPE, default.CURVATURE]] = on_weights[:2]
+    gradient[[default.BOWL, default.PAIRS]] = on_weights[-2:]
+    gradient[default.WAVES] = on_waves.sum()
+    gradient[default.DECAY] = -np.exp(theta[default.DECAY]) * on_waves @ _LOG_FREQUENCIES
+    return gradient
