@@ -47,7 +47,8 @@ class Likelihood:
         basis, effects = Basis(X), default.main_effects(theta)
         features, centred = basis.values(), X - 0.5
         flat, products = features.reshape(len(X), -1), centred @ centred.T
-        kernel = effects.weigh(features).reshape(flat.shape) @ flat.T + effects.pairs * products**2
+        kernel: FloatArray = effects.weigh(features).reshape(flat.shape) @ flat.T
+        kernel += effects.pairs * products**2
         loss, gradient, W, on_X = self._evaluate(theta, X - X.mean(axis=0), kernel)
         pulled, on_products = (W @ flat).reshape(features.shape), effects.pairs * W * products
         on_weights = (
