@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import stdtrit
 
 from dask_opt import FloatArray
+from dask_opt.bayes._posterior import half_log_determinant
 
 #: The correlation and the variance of δ that are assumed before any evidence, and how many trials
 #: that belief is worth.
@@ -74,7 +75,7 @@ class CurveModel:
             factor = cho_factor(K + noise * np.eye(n))
             weights = cho_solve(factor, changes)
             variance = (changes @ weights + _PRIOR_TRIALS * _PRIOR_VARIANCE) / self._freedom
-            surprise = np.log(np.diag(factor[0])).sum() + self._freedom / 2 * np.log(variance)
+            surprise = half_log_determinant(factor[0]) + self._freedom / 2 * np.log(variance)
             if surprise < least:
                 least, self._noise, self._variance = surprise, noise, variance
                 self._inverse, self._weights = cho_solve(factor, np.eye(n)), weights

@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from dask_opt import BoolArray, FloatArray
 from dask_opt.bayes import _default_model as default
+from dask_opt.bayes._posterior import half_log_determinant
 from dask_opt.bayes._prior import FREQUENCIES, Basis, squared_distances
 from dask_opt.bayes._warps import warp_inputs
 
@@ -80,7 +81,7 @@ class Likelihood:
             raise np.linalg.LinAlgError("the kernel matrix has no Cholesky factor")
         values, log_slopes, d_values, d_log_slopes = self._values(theta)
         alpha = lapack.dpotrs(factor, values, lower=1)[0]
-        loss = (values @ alpha + n * np.log(2 * np.pi)) / 2 + np.log(factor.diagonal()).sum()
+        loss = (values @ alpha + n * np.log(2 * np.pi)) / 2 + half_log_determinant(factor)
         # The loss changes by ⟨W, dK⟩.
         lower = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
         W = lower + lower.T

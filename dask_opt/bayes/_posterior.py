@@ -18,6 +18,13 @@ _RESOLUTION = 1e-12
 _BLOCK = 256
 
 
+def half_log_determinant(factor: FloatArray) -> float:
+    """Of the matrix that has this Cholesky factor."""
+    # With AVX-512, NumPy 1's log and exp of a strided view round in one of two ways, by where in
+    # memory the result lands. One seed would then give several runs.
+    return float(np.log(factor.diagonal().copy()).sum())
+
+
 @dataclass(frozen=True)
 class Posterior:
     """The GP given n values. With K = LLᵀ, it keeps L⁻¹ and the residuals L⁻¹(y − m).
