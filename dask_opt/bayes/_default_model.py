@@ -51,6 +51,7 @@ def hyperprior(width: int) -> FloatArray:
     """Four rows: the means, standard deviations, lower and upper bounds of θ."""
     # Distances in the cube grow like √width, and so must lengthscales.
     lengthscale = (np.log(0.3 * width**0.5), 1.4, np.log(0.005), np.log(100.0))
+    # The rows are contiguous, so that exp of the means always rounds the same way.
     return np.array([*_PRIORS.values(), *[lengthscale] * width], order="F").T
 
 

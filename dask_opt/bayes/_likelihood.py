@@ -24,9 +24,9 @@ class Likelihood:
     def __init__(
         self, X: FloatArray, unit: FloatArray, middle: float, warped: bool, extra_noise: FloatArray
     ) -> None:
-        self._X, self._unit, self._middle, self._warped = X - X.mean(axis=0), unit, middle, warped
+        self._X, self._unit, self._middle, self._warped = X, unit, middle, warped
         self._extra_noise = extra_noise
-        self._points, features = X, np.ascontiguousarray(Basis(X).values().transpose(2, 0, 1))
+        features = np.ascontiguousarray(Basis(X).values().transpose(2, 0, 1))
         grams, bowl = features @ features.transpose(0, 2, 1), features[1].sum(axis=1)
         #: The kernel apart from its Matérn term is a weighted sum of these fixed matrices.
         self._grams = np.concatenate((grams, [np.outer(bowl, bowl), grams[0] ** 2]))
@@ -42,7 +42,7 @@ class Likelihood:
         self, columns: BoolArray, theta: FloatArray, strengths: FloatArray
     ) -> tuple[float, FloatArray]:
         """The loss with these `columns` warped, and its gradient in θ and then in `strengths`."""
-        X = self._points.copy()
+        X = self._X.copy()
         X[:, columns], _, on_strengths = warp_inputs(X[:, columns], strengths)
         # The fixed matrices do not hold for these inputs, and the features cost less than new ones.
         basis, effects = Basis(X), default.main_effects(theta)
@@ -50,7 +50,7 @@ class Likelihood:
         flat, products = features.reshape(len(X), -1), centred @ centred.T
         kernel: FloatArray = effects.weigh(features).reshape(flat.shape) @ flat.T
         kernel += effects.pairs * products**2
-        loss, gradient, W, on_X = self._evaluate(theta, X - X.mean(axis=0), kernel)
+        loss, gradient, W, on_X = self._evaluate(theta, X, kernel)
         pulled, on_products = (W @ flat).reshape(features.shape), effects.pairs * W * products
         on_weights = (
             effects.variances * np.einsum("ndf,ndf->f", features, pulled),
@@ -69,7 +69,7 @@ class Likelihood:
         n = len(X)
         noise, variance = np.exp(theta[[default.NOISE, default.VARIANCE]])
         lengthscales = np.exp(theta[default.LENGTHSCALES :])
-        scaled = X / lengthscales
+        scaled = (X - X.mean(axis=0)) / lengthscales
         r = np.sqrt(5 * squared_distances(scaled, scaled))
         decay = variance * np.exp(-r)
         bend = (1 + r) * decay
