@@ -112,13 +112,13 @@ def upgrade(theta: tuple[float, ...], width: int) -> tuple[float, ...]:
     return (*theta[:known], *(_PRIORS[PAIRS][2], 0.0)[known - PAIRS :], *theta[known:])
 
 
-def main_effects(theta: FloatArray) -> MainEffects:
-    return MainEffects(*effect_variances(theta, len(theta) - LENGTHSCALES), CONSTANT)
+def main_effects(theta: FloatArray, shared: FloatArray | None) -> MainEffects:
+    return MainEffects(*effect_variances(theta, len(theta) - LENGTHSCALES), CONSTANT, shared)
 
 
-def default_prior(theta: FloatArray) -> NumpyPrior:
+def default_prior(theta: FloatArray, shared: FloatArray | None = None) -> NumpyPrior:
     lengthscales, variance = np.exp(theta[LENGTHSCALES:]), float(np.exp(theta[VARIANCE]))
-    return NumpyPrior("Matern52", lengthscales, variance, main_effects(theta))
+    return NumpyPrior("Matern52", lengthscales, variance, main_effects(theta, shared))
 
 
 def value_warp(theta: FloatArray, middle: float) -> ValueWarp:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from dask_opt import BoolArray, FloatArray, IntArray
+from dask_opt.bayes._columns import Columns
 from dask_opt.bayes._space import Params, Space
 from dask_opt.bayes._surrogate import FittedModel, Hyperparameters, Surrogate
 
@@ -55,7 +56,7 @@ def summarize_model(
     if len(y) < 3 or y.min() == y.max():
         return None
     states = [state, *state.get("other_models", ())][objective:] if state else []
-    surrogate = Surrogate(space.width, None, None, None, sign)
+    surrogate = Surrogate(space.width, None, None, None, sign, Columns.of(space))
     fitted = surrogate.restore(states[0]) if states else Hyperparameters()
     model = surrogate.model(X, y, X[:0], fitted)
     broken = np.zeros(len(y), dtype=bool) if feasible is None else ~np.array(feasible)

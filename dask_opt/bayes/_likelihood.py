@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import lapack
 
-from dask_opt import BoolArray, FloatArray
+from dask_opt import FloatArray
 from dask_opt.bayes import _default_model as default
 from dask_opt.bayes._posterior import half_log_determinant
 from dask_opt.bayes._prior import FREQUENCIES, Basis, squared_distances
@@ -18,18 +18,28 @@ _VALUE_WARP = [default.LOW_END, default.HIGH_END, default.POWER]
 class Likelihood:
     """θ to −log density of the values `unit`, which lie in [0, 1] with the median `middle`.
 
-    `extra_noise` is a variance for each standardised value, on top of the shared one.
+    `extra_noise` is a variance for each standardised value, on top of the common one.
+    `shared` is as in `MainEffects`.
     """
 
     def __init__(
-        self, X: FloatArray, unit: FloatArray, middle: float, warped: bool, extra_noise: FloatArray
+        self,
+        X: FloatArray,
+        unit: FloatArray,
+        middle: float,
+        warped: bool,
+        extra_noise: FloatArray,
+        shared: FloatArray | None = None,
     ) -> None:
         self._X, self._unit, self._middle, self._warped = X, unit, middle, warped
-        self._extra_noise = extra_noise
+        self._extra_noise, self._shared = extra_noise, shared
         features = np.ascontiguousarray(Basis(X).values().transpose(2, 0, 1))
         grams, bowl = features @ features.transpose(0, 2, 1), features[1].sum(axis=1)
         #: The kernel apart from its Matérn term is a weighted sum of these fixed matrices.
         self._grams = np.concatenate((grams, [np.outer(bowl, bowl), grams[0] ** 2]))
+        if shared is not None:
+            sums = features[0] @ shared.T
+            self._grams[0] += sums @ sums.T
         self._grams = self._grams.reshape(len(self._grams), -1)
 
     def __call__(self, theta: FloatArray) -> tuple[float, FloatArray]:
@@ -39,13 +49,13 @@ class Likelihood:
         return loss, gradient + _effects_gradient(theta, weights * (self._grams @ W.ravel()))
 
     def with_warped_inputs(
-        self, columns: BoolArray, theta: FloatArray, strengths: FloatArray
+        self, columns: list[int], theta: FloatArray, strengths: FloatArray
     ) -> tuple[float, FloatArray]:
         """The loss with these `columns` warped, and its gradient in θ and then in `strengths`."""
         X = self._X.copy()
         X[:, columns], _, on_strengths = warp_inputs(X[:, columns], strengths)
         # The fixed matrices do not hold for these inputs, and the features cost less than new ones.
-        basis, effects = Basis(X), default.main_effects(theta)
+        basis, effects = Basis(X), default.main_effects(theta, self._shared)
         features, centred = basis.values(), X - 0.5
         flat, products = features.reshape(len(X), -1), centred @ centred.T
         kernel: FloatArray = effects.weigh(features).reshape(flat.shape) @ flat.T
@@ -53,7 +63,7 @@ class Likelihood:
         loss, gradient, W, on_X = self._evaluate(theta, X, kernel)
         pulled, on_products = (W @ flat).reshape(features.shape), effects.pairs * W * products
         on_weights = (
-            effects.variances * np.einsum("ndf,ndf->f", features, pulled),
+            effects.variances * np.einsum("ndf,ndf->f", effects.pool(features), pulled),
             effects.bowl * features[..., 1].sum(axis=1) @ pulled[..., 1].sum(axis=1),
             np.vdot(on_products, products),
         )

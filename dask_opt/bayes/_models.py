@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from dask_opt import BoolArray, FloatArray
+from dask_opt import FloatArray
+from dask_opt.bayes._columns import Columns
 from dask_opt.bayes._constraints import Constraint
 from dask_opt.bayes._goal import Goal
 from dask_opt.bayes._history import TrainingData
@@ -46,19 +47,16 @@ class ModelSet:
         kernel: Any,
         mean_function: Any,
         noise: float | None,
-        choices: Sequence[slice] = (),
-        warpable: BoolArray | None = None,
+        columns: Columns | None = None,
         local: bool = False,
     ) -> None:
         self._constraints = goal.metric_constraints
         self._surrogates = [
-            Surrogate(width, kernel, mean_function, noise, s, choices, warpable, local)
-            for s in goal.signs
+            Surrogate(width, kernel, mean_function, noise, s, columns, local) for s in goal.signs
         ]
         exact = 0.0 if noise == 0 else None
         self._surrogates += [
-            Surrogate(width, None, None, exact, 1.0, choices, warpable, local)
-            for _ in self._constraints
+            Surrogate(width, None, None, exact, 1.0, columns, local) for _ in self._constraints
         ]
         self._goal, self._noise = goal, noise
         self.is_custom = kernel is not None or mean_function is not None

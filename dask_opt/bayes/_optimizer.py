@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 from dask_opt import FloatArray, InputError, Map, check_choice
 from dask_opt.bayes._auto import auto, search_everywhere
+from dask_opt.bayes._columns import Columns
 from dask_opt.bayes._context import CandidateFilter, SearchContext, SpaceExhausted, StrategyContext
 from dask_opt.bayes._goal import Goal
 from dask_opt.bayes._history import History, Observation, TrainingData
@@ -28,7 +29,6 @@ from dask_opt.bayes._region import Region
 from dask_opt.bayes._space import Params, Space
 from dask_opt.bayes._strategies import MODEL_STRATEGIES, STRATEGIES
 from dask_opt.bayes._surrogate import FittedModel
-from dask_opt.bayes._warps import warpable_columns
 
 MAX_ASK = 10_000
 #: The model accounts for this many pending points, the newest.
@@ -123,15 +123,9 @@ class Optimizer:
         self._seed = _whole_number("seed", seed, 0)
         self._region = Region(self._space, self._goal.parameter_constraints)
         # The thesis's strategies need the Hessians of a model on the space as it is given.
-        warpable = warpable_columns(self._space) & (strategy == "auto")
+        columns = Columns.of(self._space, warps=strategy == "auto")
         self._models = ModelSet(
-            self._space.width,
-            self._goal,
-            kernel,
-            mean_function,
-            noise,
-            self._space.choices,
-            warpable,
+            self._space.width, self._goal, kernel, mean_function, noise, columns
         )
         self._history = History(self._space, self._goal)
         self._told: set[Hashable] = set()

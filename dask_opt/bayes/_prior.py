@@ -116,10 +116,20 @@ class MainEffects:
     #: The variance of the coefficient of each product (xᵢ − ½)(xⱼ − ½). Its kernel is (uᵀu′)².
     pairs: float
     constant: float
+    #: A row for each set of columns whose lines share a slope, on top of their own and as large.
+    shared: FloatArray | None = None
+
+    def pool(self, features: FloatArray) -> FloatArray:
+        """The features, where each line has gained those of its set."""
+        if self.shared is None:
+            return features
+        pooled = features.copy()
+        pooled[..., 0] += features[..., 0] @ self.shared.T @ self.shared
+        return pooled
 
     def weigh(self, features: FloatArray) -> FloatArray:
         """Features, m × columns × functions, times the covariance of their coefficients."""
-        weighted = features * self.variances
+        weighted = self.pool(features) * self.variances
         weighted[..., 1] += self.bowl * features[..., 1].sum(axis=-1, keepdims=True)
         return weighted
 
@@ -212,6 +222,8 @@ class NumpyPrior:
             first = Basis(X).slopes()
             diagonal += np.einsum("iaf,jaf->aij", first * self.effects.variances, first)
             mixed += self.effects.bowl * np.multiply.outer(first[..., 1], first[..., 1])
+            if (shared := self.effects.shared) is not None:
+                mixed += self.effects.variances[0] * (shared.T @ shared)[:, None]
             u = X - 0.5
             diagonal += 2 * self.effects.pairs * (u @ u.T)
             mixed += 2 * self.effects.pairs * np.einsum("ja,ib->iajb", u, u)

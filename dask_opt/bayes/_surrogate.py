@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import minimize
 
-from dask_opt import BoolArray, FloatArray
+from dask_opt import FloatArray
 from dask_opt.bayes import _default_model as default
+from dask_opt.bayes._columns import Columns
 from dask_opt.bayes._likelihood import Likelihood
 from dask_opt.bayes._posterior import Posterior
 from dask_opt.bayes._prior import Prior
@@ -82,8 +83,7 @@ class FittedModel:
 class Surrogate:
     """Fits a GP to losses. `sign` turns the user's values into losses.
 
-    `choices` has the columns of each categorical parameter, and `warpable` those whose scale the
-    default model may learn. A `local` model is that of a trust region.
+    Only the default model uses `columns`. A `local` model is that of a trust region.
     """
 
     def __init__(
@@ -93,18 +93,16 @@ class Surrogate:
         mean_function: Any,
         noise: float | None,
         sign: float,
-        choices: Sequence[slice] = (),
-        warpable: BoolArray | None = None,
+        columns: Columns | None = None,
         local: bool = False,
     ) -> None:
-        self._width, self._noise, self._sign, self._choices = width, noise, sign, choices
-        self._warpable = np.zeros(width, dtype=bool) if warpable is None else warpable
-        self._local = local
+        self._width, self._noise, self._sign, self._local = width, noise, sign, local
+        self._columns = columns or Columns()
         self._custom: CustomModel | None = None
         if kernel is not None or mean_function is not None:
             from dask_opt.bayes._gpflow import CustomModel
 
-            self._custom, self._choices = CustomModel(kernel, mean_function, width), ()
+            self._custom, self._columns = CustomModel(kernel, mean_function, width), Columns()
 
     def restore(self, state: Mapping[str, Any]) -> Hyperparameters:
         """Saved hyperparameters, which may be those of an earlier default model."""
@@ -141,8 +139,8 @@ class Surrogate:
         fitted = Hyperparameters(
             tuple(theta.tolist()), count, count if restart else last.restarted_at
         )
-        columns = int(self._warpable.sum())
-        if isinstance(likelihood, Likelihood) and 0 < columns <= min(count / 2, _MOST_WARPED):
+        numbers = len(self._columns.warpable)
+        if isinstance(likelihood, Likelihood) and 0 < numbers <= min(count / 2, _MOST_WARPED):
             return self._with_warps(likelihood, X[y.argmin()], table, alike, cost, fitted, last)
         return fitted
 
@@ -157,7 +155,7 @@ class Surrogate:
         last: Hyperparameters,
     ) -> Hyperparameters:
         """A fit with warped inputs if it is clearly better than the `plain` one, else that one."""
-        columns, size = self._warpable, len(plain.theta)
+        columns, size = list(self._columns.warpable), len(plain.theta)
         table = np.hstack((table, default.strength_priors(best[columns])))
 
         def warped(point: FloatArray) -> tuple[float, FloatArray]:
@@ -168,10 +166,10 @@ class Surrogate:
             starts.append(np.append(last.theta, np.array(last.strengths)[columns]))
         if not starts or plain.restarted_at == plain.fitted_at:
             hints = [np.append(plain.theta, row) for row in default.hinted_strengths(best[columns])]
-            starts.append(np.append(plain.theta, np.zeros(columns.sum())))
+            starts.append(np.append(plain.theta, np.zeros(len(columns))))
             starts += sorted(hints, key=partial(_value, loss))[:1]
         lower_cost, point = _lowest(loss, starts, table)
-        if lower_cost >= cost - _WARP_EVIDENCE * columns.sum():
+        if lower_cost >= cost - _WARP_EVIDENCE * len(columns):
             return plain
         strengths = np.zeros(self._width)
         strengths[columns] = point[size:]
@@ -185,7 +183,7 @@ class Surrogate:
         value, gradient = likelihood(point)
         offsets = (point - table[0]) / table[1]
         size = len(point) if self._custom else default.LENGTHSCALES + self._width
-        cost, pull = default.prior_cost(offsets[:size], self._choices, alike=alike)
+        cost, pull = default.prior_cost(offsets[:size], self._columns.choices, alike=alike)
         gradient = gradient + np.append(pull, offsets[size:]) / table[1]
         noise_cost = _NOISE_COST * np.exp(point[default.NOISE]) * (self._noise is None)
         gradient[default.NOISE] += noise_cost
@@ -230,7 +228,8 @@ class Surrogate:
         if deviations is not None:  # The warp is not known yet, so its prior's centre stands in.
             usual = self._hyperprior(y)[0] if self._warps(y) else None
             extra = ValueTransform(y, usual).variances(deviations)
-        return Likelihood(X, transform.unit[rows], transform.middle, self._warps(y), extra[rows])
+        unit, shared = transform.unit[rows], self._columns.shared
+        return Likelihood(X, unit, transform.middle, self._warps(y), extra[rows], shared)
 
     def model(
         self,
@@ -246,7 +245,7 @@ class Surrogate:
         transform = ValueTransform(y, theta if self._warps(y) else None)
         prior: Prior
         if self._custom is None:
-            prior = default.default_prior(theta)
+            prior = default.default_prior(theta, self._columns.shared)
             if len(fitted.strengths) == self._width:
                 most = default.GREATEST_STRENGTH
                 prior = WarpedPrior(prior, np.clip(fitted.strengths, -most, most))

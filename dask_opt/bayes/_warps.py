@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import exprel
 
-from dask_opt import BoolArray, FloatArray
-from dask_opt.bayes._prior import FREQUENCIES, Prior, PriorValues
-from dask_opt.bayes._space import Space
+from dask_opt import FloatArray
+from dask_opt.bayes._prior import Prior, PriorValues
 
 #: Below this, a series replaces a formula that would divide one rounding error by another.
 _TINY = 1e-7
@@ -62,11 +61,6 @@ class ValueWarp:
 
     def _log_v(self, u: Any) -> Any:
         return np.log((u + self.below) / (1 + self.below))
-
-
-def warpable_columns(space: Space) -> BoolArray:
-    """The numbers with more values than their main effects could fit one by one."""
-    return space.numeric & (space.steps < 1 / (len(FREQUENCIES) + 3))
 
 
 def warp_inputs(X: FloatArray, strengths: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

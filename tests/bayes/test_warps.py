@@ -93,7 +93,7 @@ def test_an_inputs_warp_keeps_the_ends_and_has_the_right_slopes(strength):
 
 
 def test_the_likelihood_and_posterior_with_warped_inputs_have_the_right_gradients():
-    transform, columns = ValueTransform(Y), np.array([True, False, True])
+    transform, columns = ValueTransform(Y), [0, 2]
 
     def likelihood_at(X):
         return Likelihood(X, transform.unit, transform.middle, True, 0 * Y)

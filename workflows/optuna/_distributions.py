@@ -54,6 +54,10 @@ class Axis:
         if levels is None:
             return Real(each.low, each.high, log=each.log, when=when)
         if self.is_categorical:
+            # By their names, the model can tell which parameters have the same choices.
+            names = {repr(c): i for i, c in enumerate(each.choices) if isinstance(c, str | None)}
+            if len(names) == len(levels):
+                return Categorical.named(names, when=when)
             return Categorical(levels, when=when)
         return Integer(levels[0], levels[-1], log=each.log, when=when)
 

@@ -268,3 +268,14 @@ def test_a_constraints_func_that_gives_nan_is_refused_and_the_study_can_go_on():
         study.optimize(bowl, n_trials=1)
     study.optimize(bowl, n_trials=2)
     assert [trial.system_attrs["constraints"] for trial in study.trials] == [None, [-1], [1]]
+
+
+def test_parameters_with_the_same_choices_learn_from_each_other():
+    names = ["relu", "tanh", "gelu", None]
+
+    def objective(trial):
+        return sum(trial.suggest_categorical(f"layer{i}", names) != "gelu" for i in range(12))
+
+    study = optuna.create_study(sampler=DaskOptSampler(seed=0))
+    study.optimize(objective, n_trials=16)
+    assert study.best_value == 0  # One by one, the 36 effects would take more trials than that.
