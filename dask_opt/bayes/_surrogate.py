@@ -77,7 +77,8 @@ class FittedModel:
     def quantiles(self, X: FloatArray, deviations: tuple[float, ...]) -> FloatArray:
         """Losses at these numbers of standard deviations from the GP's mean, a row for each."""
         means, variances = self.posterior.moments(X)
-        return self.transform.to_losses(means.T + np.outer(deviations, np.sqrt(variances)))
+        values = means.T + np.outer(deviations, np.sqrt(variances))
+        return self.transform.to_losses(values, np.sign(deviations)[:, None])
 
 
 class Surrogate:

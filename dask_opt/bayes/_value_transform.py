@@ -22,9 +22,18 @@ class ValueTransform:
         self.centre, self.deviation = float(z.mean()), float(z.std()) or 1.0
         self.values = (z - self.centre) / self.deviation
 
-    def to_losses(self, values: FloatArray) -> FloatArray:
-        z = self.centre + self.deviation * values
-        u = z if self.warp is None else self.warp.inverse(z)
+    def to_losses(self, values: FloatArray, sides: FloatArray | float = 0.0) -> FloatArray:
+        """The losses at `values`. A side of −1 or 1 marks the lower or upper end of a band.
+
+        Beyond the losses seen the warp is a guess, and its inverse flattens out, which would make
+        a band look narrow. So there a band also covers a warp that goes on straight.
+        """
+        u = z = self.centre + self.deviation * values
+        if self.warp is not None:
+            u = self.warp.inverse(z)
+            inside = np.clip(u, 0.0, 1.0)
+            straight = inside + (z - self.warp(inside)) / self.warp.slope(inside)
+            u = np.where((u != inside) & (sides * (straight - u) > 0), straight, u)
         return self.low + u * self.half_range + u * self.half_range
 
     def to_value(self, loss: float) -> float:

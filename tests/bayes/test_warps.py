@@ -70,6 +70,27 @@ def test_the_values_warp_tames_many_orders_of_magnitude():
     np.testing.assert_allclose(transform.to_losses(transform.values), y, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda X: np.linalg.norm(X - 0.9, axis=1),
+        lambda X: np.sqrt(2.05 - X.sum(axis=1)),
+        lambda X: np.exp(5 * X.sum(axis=1)),
+        lambda X: -np.exp(4 * X.sum(axis=1)),
+    ],
+)
+def test_the_deviation_covers_the_error_beyond_the_values_seen(function):
+    errors = []
+    for seed in range(6):
+        rng, optimizer = np.random.default_rng(seed), Optimizer(dict.fromkeys("ab", Real(0, 1)))
+        seen, unseen = 0.6 * rng.random((25, 2)), rng.random((200, 2))
+        optimizer.tell([{"a": a, "b": b} for a, b in seen], function(seen))
+        mean, std = optimizer.predict([{"a": a, "b": b} for a, b in unseen])
+        errors.append(abs(mean - function(unseen)) / std)
+    assert np.max(errors) < 100
+    assert np.mean(np.less(errors, 3)) > 0.95
+
+
 def test_the_values_warp_squares_a_distance():
     rng = np.random.default_rng(0)
     X = 0.5 + rng.uniform(-0.5, 0.5, (40, 3)) * rng.random((40, 1))
